@@ -1,0 +1,50 @@
+//! Why a call has no answer. Failures are data: the caller words them.
+
+/// Positions count from zero.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Failure {
+    Interrupted,
+    /// The matrix holds NA, NaN or an infinity.
+    NotFinite {
+        row: usize,
+        column: usize,
+    },
+    NotSymmetric {
+        row: usize,
+        column: usize,
+    },
+    /// The factorisation broke down at this coordinate.
+    NotPositive {
+        at: usize,
+    },
+    /// A singular covariance has no density, which the task needs.
+    Singular,
+    /// The box has probability zero, so nothing is defined given the box.
+    EmptyBox,
+    /// The method that was asked for cannot do the problem, for this reason.
+    Unsupported(&'static str),
+    /// `what` needs `size` numbers, and `limit` are allowed.
+    TooLarge {
+        what: &'static str,
+        size: f64,
+        limit: f64,
+    },
+    /// The user's function failed; the caller knows how.
+    Callback,
+    /// The user's function is too rough, or too large, to integrate.
+    Rough,
+}
+
+pub type Outcome<T> = Result<T, Failure>;
+
+/// The most numbers that any one array may hold: 3.2 GB, or a dense matrix of order 20,000.
+pub const LARGEST_ARRAY: f64 = 4e8;
+
+/// Refuses an array before it is allocated.
+pub fn check_size(what: &'static str, rows: usize, columns: usize) -> Outcome<()> {
+    let size = rows as f64 * columns as f64;
+    if size > LARGEST_ARRAY {
+        return Err(Failure::TooLarge { what, size, limit: LARGEST_ARRAY });
+    }
+    Ok(())
+}

@@ -1,0 +1,53 @@
+//! One side of a box, measured from the mean.
+
+/// The width is kept beside the ends, because subtracting a mean can round a narrow interval to a point.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Interval {
+    pub lower: f64,
+    pub upper: f64,
+    pub width: f64,
+}
+
+impl Interval {
+    pub const FREE: Self = Self { lower: f64::NEG_INFINITY, upper: f64::INFINITY, width: f64::INFINITY };
+
+    pub fn new(lower: f64, upper: f64) -> Self {
+        Self { lower, upper, width: if lower == upper { 0.0 } else { upper - lower } }
+    }
+
+    pub fn is_observed(&self) -> bool {
+        self.width == 0.0
+    }
+
+    pub fn is_free(&self) -> bool {
+        self.lower == f64::NEG_INFINITY && self.upper == f64::INFINITY
+    }
+
+    /// The interval of `x - origin`.
+    pub fn from(&self, origin: f64) -> Self {
+        Self { lower: self.lower - origin, upper: self.upper - origin, width: self.width }
+    }
+
+    /// The interval of `factor * x`, for a factor other than zero.
+    pub fn times(&self, factor: f64) -> Self {
+        let (a, b) = (self.lower * factor, self.upper * factor);
+        Self { lower: a.min(b), upper: a.max(b), width: self.width * factor.abs() }
+    }
+
+    pub fn clamp(&self, x: f64) -> f64 {
+        x.max(self.lower).min(self.upper)
+    }
+
+    /// The common part, if there is one. Intervals that only touch have none.
+    pub fn meet(&self, other: &Self) -> Option<Self> {
+        let within = |a: &Self, b: &Self| b.lower <= a.lower && a.upper <= b.upper && a.width <= b.width;
+        if within(self, other) {
+            return Some(*self);
+        }
+        if within(other, self) {
+            return Some(*other);
+        }
+        let (lower, upper) = (self.lower.max(other.lower), self.upper.min(other.upper));
+        (lower < upper).then(|| Self::new(lower, upper))
+    }
+}
