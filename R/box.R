@@ -1,0 +1,116 @@
+# `lower`, `upper` and `mean` as the core reads them: each of length 1, n, or n for every box, box after box.
+
+# `rows` in the result is NULL unless boxes were given by row.
+as_box <- function(lower, upper, mean, n, many) {
+  parts <- list(
+    lower = as_side(lower, "lower", n, many),
+    upper = as_side(upper, "upper", n, many),
+    mean = as_side(mean, "mean", n, many)
+  )
+  if (anyNA(parts$lower)) refuse_missing_bound(parts$lower, "lower", "-Inf")
+  if (anyNA(parts$upper)) refuse_missing_bound(parts$upper, "upper", "Inf")
+  check_finite(parts$mean, "mean")
+  if (is.matrix(parts$lower) || is.matrix(parts$upper) || is.matrix(parts$mean)) {
+    return(boxes_by_row(parts))
+  }
+  c(parts, list(labels = if (n > 1) lapply(parts, side_labels) else lapply(parts, names)))
+}
+
+# A vector of length 1 or n, or a matrix with n columns.
+as_side <- function(x, arg, n, many) {
+  x <- as_numbers(x, arg)
+  if (is.matrix(x)) {
+    x <- simplify_side(x, arg, n, many)
+  }
+  if (!is.matrix(x) && length(x) != 1L && length(x) != n) {
+    abort(
+      "`", arg, "` has length ", show_count(length(x)), ", but the matrix is ", show_count(n), " by ", show_count(n),
+      ". Give one value, or one for each coordinate",
+      if (many) ", or a matrix with one box a row", "."
+    )
+  }
+  x
+}
+
+simplify_side <- function(x, arg, n, many) {
+  if (ncol(x) == 1L && nrow(x) %in% c(1, n)) {
+    return(stats::setNames(as.vector(x), rownames(x)))
+  }
+  if (ncol(x) != n || nrow(x) == 0L) {
+    abort(
+      "`", arg, "` is ", describe(x), ", but the problem has ", show_count(n), " coordinates. Give a vector of that ",
+      "length", if (many) ", or a matrix with that many columns and one box a row", "."
+    )
+  }
+  if (many) {
+    return(x)
+  }
+  if (nrow(x) > 1L) {
+    abort(
+      "`", arg, "` holds ", show_count(nrow(x)), " boxes, one a row, but only tmvn_prob() and tmvn_loglik() take ",
+      "more than one. Give one row at a time."
+    )
+  }
+  x[1L, ]
+}
+
+# A recycled value's name, as quantile() leaves it, is not the name of a coordinate.
+side_labels <- function(x) {
+  if (is.matrix(x)) colnames(x) else if (length(x) > 1L) names(x)
+}
+
+boxes_by_row <- function(parts) {
+  by_row <- Filter(is.matrix, parts)
+  counts <- vapply(by_row, nrow, 0)
+  rows <- max(counts)
+  bad <- match(TRUE, counts != rows & counts != 1)
+  if (!is.na(bad)) {
+    abort(
+      "`", names(counts)[bad], "` has ", show_count(counts[[bad]]), " rows, but `", names(which.max(counts)), "` has ",
+      show_count(rows), ". Give each the same number of boxes, or a vector that all boxes share."
+    )
+  }
+  row_labels <- Find(Negate(is.null), lapply(by_row[counts == rows], rownames))
+  flat <- lapply(parts, function(x) if (is.matrix(x)) `attributes<-`(t(x), NULL) else x)
+  c(flat, list(labels = lapply(parts, side_labels), rows = rows, row_labels = row_labels))
+}
+
+refuse_missing_bound <- function(x, arg, unbounded) {
+  remedy <- paste("Write", unbounded, "where there is no bound or a value is missing.")
+  refuse_entry(x, is.na(x), arg, "a number", remedy)
+}
+
+# Refuses reversed bounds. An interval that is one infinite point is empty: if `allow_empty`, it moves to a finite
+# point, which has probability zero as well and which the core accepts.
+check_intervals <- function(box, n, allow_empty) {
+  if (!any(box$lower >= box$upper)) {
+    return(box)
+  }
+  size <- max(length(box$lower), length(box$upper))
+  lower <- rep_len(box$lower, size)
+  upper <- rep_len(box$upper, size)
+  at <- match(TRUE, lower > upper)
+  if (!is.na(at)) {
+    abort(
+      "`lower` must not exceed `upper`, but at ", box_position(at, n, size), " it is ", show_number(lower[at]),
+      " against ", show_number(upper[at]), ". Check whether the two are swapped."
+    )
+  }
+  empty <- which(lower == upper & is.infinite(lower))
+  if (length(empty) == 0L) {
+    return(box)
+  }
+  if (!allow_empty) {
+    abort(
+      "`lower` and `upper` are both ", lower[empty[1L]], " at ", box_position(empty[1L], n, size),
+      ", but an observed value must be finite. Write lower = -Inf and upper = Inf for a missing one."
+    )
+  }
+  box$lower <- replace(lower, empty, 0)
+  box$upper <- replace(upper, empty, 0)
+  box
+}
+
+box_position <- function(at, n, size) {
+  if (size > n) show_cell((at - 1) %/% n + 1, (at - 1) %% n + 1) else paste("position", show_count(at))
+}

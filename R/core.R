@@ -1,0 +1,39 @@
+# The one call into Rust. The core returns its failures as data, because an R error would skip its destructors.
+
+run_core <- function(request, callback = NULL) {
+  if (request$show_progress) {
+    bar <- new_progress_bar()
+    on.exit(bar$clear())
+    request$progress <- bar$draw
+  }
+  result <- .Call(wrap__tmvn_run, request)
+  if (!is.null(result$failure)) raise_failure(result, request, callback)
+  result
+}
+
+new_progress_bar <- function() {
+  width <- 30L
+  shown <- 0L
+  list(
+    # An interrupt that arrived while drawing would be lost, so it is held for the core's own poll.
+    draw = function(fraction) {
+      suspendInterrupts({
+        fraction <- min(max(fraction, 0, na.rm = TRUE), 1)
+        done <- floor(fraction * width)
+        line <- sprintf("tmvn [%s%s] %3.0f%%", strrep("=", done), strrep(" ", width - done), 100 * fraction)
+        shown <<- nchar(line)
+        cat("\r", line, sep = "", file = stderr())
+      })
+    },
+    clear = function() {
+      if (shown > 0L) cat("\r", strrep(" ", shown), "\r", sep = "", file = stderr())
+    }
+  )
+}
+
+# The core's poll consumed the interrupt. These are the two steps that R itself takes on one: offer it to the
+# handlers, then return to the top level.
+signal_interrupt <- function() {
+  signalCondition(structure(list(), class = c("interrupt", "condition")))
+  invokeRestart("abort")
+}

@@ -1,0 +1,89 @@
+# Every kind of `sigma` or `precision`, as the core reads it. The core checks entries, symmetry and definiteness,
+# because doing so here would copy a dense matrix several times.
+
+as_core_matrix <- function(x, arg) {
+  if (is.object(x)) {
+    if (inherits(x, "tmvn_spec")) {
+      return(check_spec(x, arg))
+    }
+    if (isS4(x) && inherits(x, "spam")) {
+      return(from_spam(x, arg))
+    }
+    if (isS4(x) && inherits(x, "Matrix")) {
+      return(from_matrix_package(x, arg))
+    }
+    if (inherits(x, "dist")) {
+      abort("`", arg, "` holds distances. Turn them into covariances, or give the sites to spec_exponential().")
+    }
+  }
+  from_dense(x, arg)
+}
+
+from_dense <- function(x, arg) {
+  x <- as_numbers(x, arg)
+  if (!is.matrix(x) && length(x) > 1L) {
+    abort(
+      "`", arg, "` must be a square matrix or a spec, not ", describe(x),
+      ". For independent coordinates use diag(x), or spec_tridiagonal(x, 0)."
+    )
+  }
+  n <- check_square(if (is.matrix(x)) dim(x) else rep(length(x), 2L), arg)
+  list(kind = "dense", n = n, values = x, labels = matrix_labels(dimnames(x)))
+}
+
+from_matrix_package <- function(x, arg) {
+  if (!inherits(x, "dMatrix")) {
+    abort(
+      "`", arg, "` is of class ", class(x)[1L], ", which holds a pattern and no numbers. ",
+      "If its entries are meant as ones, convert it with as(x, \"dMatrix\")."
+    )
+  }
+  if (!inherits(x, "sparseMatrix")) {
+    return(from_dense(x, arg))
+  }
+  n <- check_square(x@Dim, arg)
+  # The general form writes out the other triangle and a unit diagonal.
+  x <- methods::as(methods::as(x, "CsparseMatrix"), "generalMatrix")
+  sparse_matrix(n, x@p, x@i, x@x, matrix_labels(x@Dimnames))
+}
+
+from_spam <- function(x, arg) {
+  n <- check_square(x@dimension, arg)
+  # spam stores rows, so its transpose has the columns.
+  x <- spam::t(x)
+  sparse_matrix(n, as.integer(x@rowpointers) - 1L, as.integer(x@colindices) - 1L, as.double(x@entries), NULL)
+}
+
+# Stored zeros are dropped: they would hide the graph's structure, and need not be stored symmetrically.
+sparse_matrix <- function(n, p, i, values, labels) {
+  keep <- values != 0 | is.na(values)
+  if (!all(keep)) {
+    p <- c(0L, cumsum(keep))[p + 1L]
+    i <- i[keep]
+    values <- values[keep]
+  }
+  list(kind = "sparse", n = n, p = p, i = i, values = values, labels = labels)
+}
+
+check_square <- function(shape, arg) {
+  if (shape[1L] != shape[2L]) {
+    abort(
+      "`", arg, "` must be square, but is ", show_count(shape[1L]), " by ", show_count(shape[2L]),
+      ". Give one row and one column for each coordinate."
+    )
+  }
+  check_dimension(shape[1L], arg)
+}
+
+check_dimension <- function(n, arg) {
+  if (n == 0L) abort("`", arg, "` is empty. A problem needs at least one coordinate.")
+  if (n > max_dimension) {
+    abort("`", arg, "` has ", show_count(n), " coordinates, and the limit is ", show_count(max_dimension), ".")
+  }
+  as.double(n)
+}
+
+# Row names come first, as a data frame makes up column names when it has none.
+matrix_labels <- function(dimnames) {
+  if (is.null(dimnames[[1L]])) dimnames[[2L]] else dimnames[[1L]]
+}

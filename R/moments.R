@@ -1,0 +1,76 @@
+#' Means, variances and covariance on a box
+#'
+#' The moments of a multivariate normal X given lower <= X <= upper. A coordinate with `lower == upper` is conditioned
+#' on, and one without bounds is predicted, so this is also kriging from censored data.
+#'
+#' @inheritParams tmvn_prob
+#' @param cov `TRUE` or `FALSE`: whether to compute the N by N covariance too. N is then at most 20,000.
+#' @return A list of class `tmvn_moments`, with `print()`, [plot()][plot.tmvn_moments] and `as.data.frame()` methods:
+#' * `mean`, `var`: numeric vectors of length N, with the coordinates' names.
+#' * `cov`: the covariance matrix, if asked for.
+#' * `log_probability`: of the box; `-Inf` if a coordinate is observed.
+#' * `error`: a list of bounds on the errors of `log_probability`, `mean` and `var`.
+#' * `method`: the method that ran.
+#' * `lower`, `upper`, `locations`: the box and, if the matrix is a spec that has them, the sites.
+#' * `format`: the version of this layout.
+#' @examples
+#' # Lake Huron's levels below 578 feet, reconstructed from the others.
+#' model <- spec_exponential(1875:1972, range = 5.6, variance = 1.7)
+#' hidden <- tmvn_moments(ifelse(LakeHuron < 578, -Inf, LakeHuron), pmax(LakeHuron, 578), 579, model)
+#' as.data.frame(hidden)[88:92, ]
+#'
+#' tmvn_moments(lower = c(a = 0, b = 1), sigma = 0.5 + diag(0.5, 2), cov = TRUE)$cov
+#' @export
+tmvn_moments <- function(lower = -Inf, upper = Inf, mean = 0, sigma = NULL, precision = NULL, cov = FALSE, ...,
+                         method = "auto", control = tmvn_control()) {
+  if (...length()) refuse_dots(...names())
+  cov <- check_flag(cov, "cov")
+  request <- new_request("moments", lower, upper, mean, sigma, precision, method, control)
+  request$cov <- cov
+  n <- request$matrix$n
+  if (cov) check_size(n^2, "With `cov = TRUE`, the covariance", "Use `cov = FALSE`, which still gives the variances.")
+  result <- run_core(request)
+  warn_if_inaccurate(result, request$tol)
+  labels <- request$labels
+  fields <- c(
+    list(mean = with_labels(result$mean, labels), var = with_labels(result$var, labels)),
+    if (cov) list(cov = as_square(result$cov, n, labels)),
+    list(
+      log_probability = min(result$log_probability, 0),
+      error = list(log_probability = result$error, mean = result$mean_error, var = result$var_error),
+      method = result$method, lower = request$lower, upper = request$upper,
+      locations = restore_locations(request$matrix), format = current_format
+    )
+  )
+  `class<-`(fields, "tmvn_moments")
+}
+
+as_square <- function(values, n, labels) {
+  `attributes<-`(values, list(dim = c(n, n), dimnames = if (!is.null(labels)) list(labels, labels)))
+}
+
+#' @export
+print.tmvn_moments <- function(x, ...) {
+  n <- length(x$mean)
+  print_fields(paste("Moments on a box, N =", show_count(n)), list(
+    log_probability = show_estimate(x$log_probability, x$error$log_probability),
+    `largest error` = sprintf("%.2g in a mean, %.2g in a variance", max(x$error$mean), max(x$error$var)),
+    method = x$method,
+    cov = if (!is.null(x$cov)) paste(show_count(n), "by", show_count(n))
+  ))
+  shown <- seq_len(min(n, 10L))
+  table <- cbind(mean = x$mean[shown], var = x$var[shown])
+  if (is.null(rownames(table))) rownames(table) <- shown
+  print(table, ...)
+  if (n > length(shown)) cat("... and", show_count(n - length(shown)), "more: see as.data.frame()\n")
+  invisible(x)
+}
+
+#' @export
+as.data.frame.tmvn_moments <- function(x, row.names = NULL, optional = FALSE, ...) { # nolint: object_name_linter.
+  columns <- list(mean = x$mean, var = x$var, sd = sqrt(x$var), mean_error = x$error$mean, var_error = x$error$var)
+  frame <- list2DF(lapply(c(location_columns(x$locations), columns), unname))
+  labels <- if (is.null(row.names)) names(x$mean) else row.names
+  if (!is.null(labels)) row.names(frame) <- make.unique(paste(labels))
+  frame
+}

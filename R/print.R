@@ -1,0 +1,19 @@
+# The layout that every print method shares.
+
+# A title, then a line for each field that is not NULL.
+print_fields <- function(title, fields) {
+  fields <- fields[lengths(fields) > 0L]
+  cat(title, "\n", paste0("  ", format(names(fields)), "  ", vapply(fields, show_some, ""), "\n"), sep = "")
+}
+
+show_some <- function(x, most = 5L) {
+  shown <- vapply(x[seq_len(min(length(x), most))], format, "")
+  paste(c(shown, if (length(x) > most) "..."), collapse = ", ")
+}
+
+# A value with the digits that its error leaves meaningful, and one more.
+show_estimate <- function(value, error) {
+  digits <- ceiling(log10(abs(value) / error)) + 1
+  digits <- if (is.na(digits)) 15 else min(max(digits, 3), 15)
+  paste0(format(value, digits = digits), " (error ", format(error, digits = 2L), ")")
+}

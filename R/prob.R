@@ -1,0 +1,58 @@
+#' Probability of a box
+#'
+#' P(lower <= X <= upper) for a multivariate normal X.
+#'
+#' @param lower,upper Numeric vectors of length 1 or N: the bounds, which may be infinite. An N by 1 matrix counts as
+#'   a vector. In [tmvn_prob()] and [tmvn_loglik()], a matrix or data frame with N columns holds one box a row.
+#' @param mean A finite numeric vector of length 1 or N, or a matrix as for the bounds: the mean of X.
+#' @param sigma,precision The covariance of X, or its inverse; give exactly one. Each is a symmetric numeric matrix, a
+#'   data frame, a `Matrix` or `spam` matrix, a [spec][tmvn_spec], or for N = 1 a single number (a variance, not a
+#'   standard deviation). A covariance may be singular. Coordinates are paired with the bounds by position; the same
+#'   names in another order raise a warning.
+#' @param log `TRUE` or `FALSE`: whether to return log P, which does not underflow.
+#' @param ... Must be empty: a stray argument is an error. R completes an abbreviated name of an argument before the
+#'   dots, so `up = 1` sets `upper`, whereas `method` and `control` must be spelt in full.
+#' @param method A string: `"auto"`, `"hierarchical"`, `"sweep"` or `"montecarlo"`. `"auto"` takes the fastest that
+#'   meets the tolerance. A named method that cannot do the problem raises an error that names one that can.
+#' @param control A list of settings from [tmvn_control()].
+#' @return A numeric vector with a value for each box, and two attributes. `error` is a bound on the scale returned,
+#'   which holds 99 times in 100. `method` is the least exact method used. A box with `lower == upper` in some
+#'   coordinate has probability 0: see [tmvn_loglik()] for its density.
+#' @examples
+#' # Exactly 1 / 4.
+#' tmvn_prob(upper = 0, sigma = 0.5 + diag(0.5, 3))
+#'
+#' # Lake Huron stays between 576 and 582 feet for 98 years.
+#' tmvn_prob(576, 582, mean = 579, sigma = spec_exponential(1875:1972, range = 5.6, variance = 1.7))
+#'
+#' # One box a row.
+#' limits <- rbind(low = rep(0, 100), high = rep(2, 100))
+#' tmvn_prob(upper = limits, sigma = spec_arma(100, ar = 0.9), log = TRUE)
+#' @export
+tmvn_prob <- function(lower = -Inf, upper = Inf, mean = 0, sigma = NULL, precision = NULL, log = FALSE, ...,
+                      method = "auto", control = tmvn_control()) {
+  if (...length()) refuse_dots(...names())
+  log <- check_flag(log, "log")
+  request <- new_request("probability", lower, upper, mean, sigma, precision, method, control)
+  result <- run_core(request)
+  warn_if_inaccurate(result, request$tol)
+  # Rounding or sampling noise can put an estimate just above one.
+  log_p <- pmin.int(result$log_probability, 0)
+  if (log) {
+    new_estimate(log_p, result$error, result$method, request$row_labels)
+  } else {
+    new_estimate(exp(log_p), probability_error(log_p, result$error), result$method, request$row_labels)
+  }
+}
+
+new_estimate <- function(value, error, method, labels) {
+  `attributes<-`(value, list(names = labels, error = error, method = method))
+}
+
+# The farther end of exp(log_p +- error), cut to [0, 1]. The upper end is formed on the log scale, where it survives
+# the underflow of P itself.
+probability_error <- function(log_p, error) {
+  share <- -expm1(-error)
+  above <- pmin.int(exp(log_p + error) * share, -expm1(log_p), na.rm = TRUE)
+  pmax.int(above, exp(log_p) * share, na.rm = TRUE)
+}

@@ -1,0 +1,39 @@
+#' Draws from a normal distribution on a box
+#'
+#' Draws are exact and independent where the sweep applies, and elsewhere when that is affordable. Otherwise they are
+#' resampled from a weighted pool and refreshed by a Markov kernel. Either way the call ends in bounded time.
+#'
+#' The seed comes from R's stream, so [set.seed()] works, unless `control` has a `seed`.
+#'
+#' @inheritParams tmvn_prob
+#' @param n A positive whole number: how many draws. n times N is at most 4e8.
+#' @return A numeric matrix with n rows and N columns, which have the coordinates' names. The attribute `exact` is
+#'   `TRUE` for exact independent draws. If it is `FALSE`, the attribute `ess` is the effective size of the pool, which
+#'   should be well above n. A coordinate with `lower == upper` is conditioned on.
+#' @examples
+#' set.seed(1)
+#' paths <- tmvn_sample(5, lower = 0, sigma = spec_arma(200, ar = 0.95))
+#' attr(paths, "exact")
+#' matplot(t(paths), type = "l", lty = 1)
+#' @export
+tmvn_sample <- function(n, lower = -Inf, upper = Inf, mean = 0, sigma = NULL, precision = NULL, ...,
+                        method = "auto", control = tmvn_control()) {
+  if (...length()) refuse_dots(...names())
+  n <- check_whole(n, "n", 1, max_numbers)
+  request <- new_request("sample", lower, upper, mean, sigma, precision, method, control)
+  request$count <- n
+  check_size(n * request$matrix$n, "The matrix of draws", "Lower `n`, and draw in batches.")
+  if (is.null(control$seed)) request$seed <- seed_from_stream()
+  result <- run_core(request)
+  # Exact draws do not depend on the weights' quality.
+  if (!result$exact && result$unreliable) warn_unreliable()
+  `attributes<-`(result$draws, list(
+    dim = c(n, request$matrix$n), dimnames = if (!is.null(request$labels)) list(NULL, request$labels),
+    exact = result$exact, ess = if (!result$exact) result$ess
+  ))
+}
+
+# One of R's uniforms has about 32 bits, so few that a long simulation would repeat a seed. Two give 52.
+seed_from_stream <- function() {
+  sum(floor(stats::runif(2L) * 2^26) * c(2^26, 1))
+}
