@@ -2,14 +2,26 @@
 
 # `rows` in the result is NULL unless boxes were given by row.
 as_box <- function(lower, upper, mean, n, many) {
+  if (is_plain_side(lower, n) && is_plain_side(upper, n) && is_plain_side(mean, n) && is.finite(sum(mean))) {
+    list(lower = lower, upper = upper, mean = mean)
+  } else {
+    convert_box(lower, upper, mean, n, many)
+  }
+}
+
+# The usual case, which an optimiser repeats thousands of times, needs nothing more than this.
+is_plain_side <- function(x, n) {
+  is.double(x) && is.null(attributes(x)) && (length(x) == 1L || length(x) == n) && !anyNA(x)
+}
+
+convert_box <- function(lower, upper, mean, n, many) {
   parts <- list(
     lower = as_side(lower, "lower", n, many),
     upper = as_side(upper, "upper", n, many),
-    mean = as_side(mean, "mean", n, many)
+    mean = as_side(as_finite(mean, "mean"), "mean", n, many)
   )
   if (anyNA(parts$lower)) refuse_missing_bound(parts$lower, "lower", "-Inf")
   if (anyNA(parts$upper)) refuse_missing_bound(parts$upper, "upper", "Inf")
-  check_finite(parts$mean, "mean")
   if (is.matrix(parts$lower) || is.matrix(parts$upper) || is.matrix(parts$mean)) {
     return(boxes_by_row(parts))
   }

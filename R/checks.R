@@ -10,15 +10,15 @@ is_number <- function(x) {
   is.numeric(x) && length(x) == 1L && is.finite(x)
 }
 
-check_given <- function(x, arg) {
-  if (missing(x)) abort("`", arg, "` is missing, and has no default.")
+refuse_absent <- function(arg) {
+  abort("`", arg, "` is missing, and has no default.")
 }
 
 check_flag <- function(x, arg) {
   if (!is.logical(x) || length(x) != 1L || is.na(x)) {
     abort("`", arg, "` must be TRUE or FALSE, not ", describe(x), ".")
   }
-  as.vector(x)
+  x[[1L]]
 }
 
 check_positive <- function(x, arg, or_zero = FALSE) {
@@ -30,7 +30,7 @@ check_positive <- function(x, arg, or_zero = FALSE) {
 }
 
 check_whole <- function(x, arg, least, most) {
-  check_given(x, arg)
+  if (missing(x)) refuse_absent(arg)
   if (!is_number(x) || x != floor(x) || x < least || x > most) {
     abort(
       "`", arg, "` must be a whole number from ", show_count(least), " to ", show_count(most),
@@ -41,7 +41,7 @@ check_whole <- function(x, arg, least, most) {
 }
 
 check_choice <- function(x, arg, choices) {
-  if (!is.character(x) || length(x) != 1L || is.na(match(x, choices))) {
+  if (!is.character(x) || length(x) != 1L || !any(x == choices, na.rm = TRUE)) {
     abort("`", arg, "` must be one of ", paste0("\"", choices, "\"", collapse = ", "), ", not ", describe(x), ".")
   }
   x
@@ -54,7 +54,7 @@ check_size <- function(size, what, remedy, limit = max_numbers) {
 }
 
 check_format <- function(format, arg) {
-  if (!identical(format, current_format)) {
+  if (!is_number(format) || format != current_format) {
     abort(
       "`", arg, "` has format ", describe(format), ", and this version of tmvn reads format ", current_format,
       ". Create it again, or update tmvn."
@@ -64,10 +64,11 @@ check_format <- function(format, arg) {
 
 # Any container of numbers as a plain double vector or matrix with its names. Plain doubles are not copied.
 as_numbers <- function(x, arg) {
-  check_given(x, arg)
-  if (is.double(x) && !is.object(x) && length(dim(x)) %in% c(0L, 2L)) {
-    return(x)
-  }
+  if (missing(x)) refuse_absent(arg)
+  if (is.double(x) && !is.object(x) && (!is.array(x) || is.matrix(x))) x else convert_numbers(x, arg)
+}
+
+convert_numbers <- function(x, arg) {
   x <- unwrap_table(x, arg)
   # A bare NA is logical, yet the person who typed it should hear about the NA, not about its type.
   if (!is.numeric(x) && !all_missing(x)) refuse_type(x, arg)
@@ -113,14 +114,11 @@ refuse_entry <- function(x, bad, arg, wanted, remedy) {
   abort("`", arg, "` must be ", wanted, ", but is ", show_number(x[at]), " at ", show_position(x, at), ". ", remedy)
 }
 
-check_finite <- function(x, arg, remedy = "Replace that value with a finite number.") {
+as_finite <- function(x, arg, remedy = "Replace that value with a finite number.") {
+  x <- as_numbers(x, arg)
   # The sum allocates nothing; the second test tells an overflow of the sum from a bad entry.
   if (!is.finite(sum(x)) && !all(is.finite(x))) refuse_entry(x, !is.finite(x), arg, "finite", remedy)
   x
-}
-
-as_finite <- function(x, arg) {
-  check_finite(as_numbers(x, arg), arg)
 }
 
 check_not_empty <- function(x, arg) {

@@ -35,7 +35,7 @@ show_number <- function(x, digits = 15L) {
 }
 
 show_count <- function(x) {
-  format(x, big.mark = ",", scientific = x >= 1e15, trim = TRUE, decimal.mark = ".")
+  format(x, big.mark = ",", scientific = x >= 1e16, trim = TRUE, decimal.mark = ".")
 }
 
 # "position 3" of a vector, or "row 2, column 1" of a matrix.

@@ -52,7 +52,7 @@ new_term <- function(sum, u, at, breaks) {
 }
 
 as_functions <- function(u) {
-  check_given(u, "u")
+  if (missing(u)) refuse_absent("u")
   if (is.function(u)) {
     return(list(u))
   }

@@ -3,7 +3,7 @@
 # `locations` in the result is a plain vector or matrix. For times, `time` is an empty vector of their class, which
 # gives the unit of `range` and lets plots show dates.
 as_sites <- function(x) {
-  check_given(x, "locations")
+  if (missing(x)) refuse_absent("locations")
   time <- NULL
   if (is.object(x)) {
     x <- unwrap_sites(x)
@@ -12,8 +12,8 @@ as_sites <- function(x) {
       x <- stats::setNames(as.double(x), names(x))
     }
   }
-  x <- check_finite(as_numbers(x, "locations"), "locations", "Drop the sites whose location is unknown.")
-  n <- check_dimension(if (length(x)) NROW(x) else 0L, "locations")
+  x <- as_finite(x, "locations", "Drop the sites whose location is unknown.")
+  n <- check_dimension(if (is.matrix(x) && length(x)) nrow(x) else length(x), "locations")
   list(n = n, locations = x, time = time, labels = if (is.matrix(x)) rownames(x) else names(x))
 }
 
@@ -73,10 +73,11 @@ refuse_degrees <- function(remedy) {
 
 # `range` as a number in the unit of the locations.
 as_range <- function(range, time) {
-  if (inherits(range, "difftime") && !is.null(time)) {
+  if (is.object(range) && inherits(range, c("difftime", "units"))) {
+    if (is.null(time) || inherits(range, "units")) {
+      abort("`range` has a unit that `locations` cannot be matched to. Give a plain number in the locations' unit.")
+    }
     range <- as.double(range, units = time_unit(time))
-  } else if (inherits(range, c("difftime", "units"))) {
-    abort("`range` has a unit that `locations` cannot be matched to. Give a plain number in the locations' unit.")
   }
   check_positive(range, "range")
 }

@@ -35,7 +35,7 @@ matrix_role <- function(sigma, precision) {
 # The coordinates' names: the first that any argument has. Values are always paired by position, so the same names
 # in another order are most likely a mistake.
 agree_labels <- function(sources, matrix_labels, role) {
-  if (all(lengths(sources) == 0L)) {
+  if (is.null(sources) || all(lengths(sources) == 0L)) {
     return(matrix_labels)
   }
   sources[[role]] <- matrix_labels

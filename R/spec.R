@@ -69,6 +69,8 @@ spec_factor <- function(diag, loadings) {
   new_spec(factor_fields(diag, loadings))
 }
 
+spec_kinds <- c("tridiagonal", "kernel", "arma", "factor")
+
 new_spec <- function(fields) {
   `class<-`(c(fields, format = current_format), "tmvn_spec")
 }
@@ -78,7 +80,7 @@ new_spec <- function(fields) {
 check_spec <- function(x, arg) {
   x <- unclass(x)
   check_format(if (is.list(x)) x$format, arg)
-  switch(check_choice(x$kind, paste0(arg, "$kind"), c("tridiagonal", "kernel", "arma", "factor")),
+  switch(check_choice(x$kind, paste0(arg, "$kind"), spec_kinds),
     tridiagonal = tridiagonal_fields(x$diag, x$off, x$n),
     kernel = kernel_fields(as_sites(x$locations), x$range, x$smoothness, x$variance, x$nugget, x$time),
     arma = arma_fields(x$n, x$ar, x$ma, x$variance),
@@ -107,8 +109,8 @@ kernel_fields <- function(sites, range, smoothness, variance, nugget, time = sit
 
 arma_fields <- function(n, ar, ma, variance) {
   n <- check_whole(n, "n", 1, max_dimension)
-  ar <- if (is.null(ar)) numeric() else as.vector(as_finite(ar, "ar"))
-  ma <- if (is.null(ma)) numeric() else as.vector(as_finite(ma, "ma"))
+  ar <- if (is.null(ar)) numeric() else as_finite(ar, "ar")
+  ma <- if (is.null(ma)) numeric() else as_finite(ma, "ma")
   check_stationary(ar)
   list(kind = "arma", n = n, ar = ar, ma = ma, variance = check_positive(variance, "variance"))
 }
@@ -145,9 +147,10 @@ check_recycles <- function(x, arg, full, n) {
 # Runs Levinson's recursion backwards: a series is stationary when all its partial autocorrelations are inside
 # (-1, 1). Unlike a root finder, this is exact for a unit root such as c(0.5, 0.5).
 check_stationary <- function(ar) {
-  for (lag in rev(seq_along(ar))) {
+  while (length(ar) > 0L) {
+    lag <- length(ar)
     partial <- ar[lag]
-    if (!isTRUE(abs(partial) < 1)) {
+    if (is.na(partial) || abs(partial) >= 1) {
       abort(
         "`ar` must describe a stationary series, but its partial autocorrelation at lag ", lag, " is ",
         show_number(partial, 7L), ". Keep every root of 1 - ar[1] z - ar[2] z^2 - ... outside the unit circle."
