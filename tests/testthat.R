@@ -1,0 +1,4 @@
+library(testthat)
+library(tmvn)
+
+test_check("tmvn")
