@@ -85,6 +85,16 @@ impl IndexMut<usize> for Lanes {
     }
 }
 
+pub fn flat(lanes: &[Lanes]) -> &[f64] {
+    // SAFETY: `Lanes` is `repr(C)` around sixteen doubles, with no padding.
+    unsafe { std::slice::from_raw_parts(lanes.as_ptr().cast(), lanes.len() * LANES) }
+}
+
+pub fn flat_mut(lanes: &mut [Lanes]) -> &mut [f64] {
+    // SAFETY: as for `flat`, and every bit pattern is a valid double.
+    unsafe { std::slice::from_raw_parts_mut(lanes.as_mut_ptr().cast(), lanes.len() * LANES) }
+}
+
 /// Adding this rounds a small double to an integer and leaves that integer in the low bits.
 const ROUNDER: f64 = 6755399441055744.0;
 /// What `LN_2` lacks of log 2.

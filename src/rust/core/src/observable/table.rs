@@ -123,7 +123,7 @@ impl Table {
         let mut sizes: Vec<f64> = run.iter().map(|piece| piece.size).collect();
         let allowed = 2.0
             * TOLERANCE
-            * joined.size.min(64.0 * *sizes.select_nth_unstable_by(run.len() / 4, f64::total_cmp).1);
+            * joined.size.min(16.0 * *sizes.select_nth_unstable_by(run.len() / 4, f64::total_cmp).1);
         let agrees = |piece: &Piece| {
             let nodes = inner_nodes(piece.lower, piece.upper);
             [0, 5, 10, 15].iter().all(|&i| (joined.value(nodes[i]) - piece.value(nodes[i])).abs() <= allowed)
@@ -136,9 +136,13 @@ impl Table {
 
     /// Outside the windows, the value at a near end.
     pub fn value(&self, x: f64) -> f64 {
+        self.piece(x).value(x)
+    }
+
+    fn piece(&self, x: f64) -> &Piece {
         let next = self.pieces.partition_point(|piece| piece.upper < x).min(self.pieces.len() - 1);
         let nearer_before = next > 0 && x - self.pieces[next - 1].upper < self.pieces[next].lower - x;
-        self.pieces[next - usize::from(nearer_before)].value(x)
+        &self.pieces[next - usize::from(nearer_before)]
     }
 
     /// The edges strictly between `lower` and `upper`, increasing. Between them the table is a polynomial of
@@ -211,6 +215,20 @@ impl Tables {
     /// The factor at `x`, which is measured from the mean.
     pub fn value(&self, factor: &Factor, x: f64) -> f64 {
         self.of(factor).value(factor.shift + factor.scale * x)
+    }
+
+    /// The factor at points between two neighbouring cuts, where `inside` also lies.
+    #[inline(always)]
+    pub fn values(&self, factor: &Factor, inside: f64, x: Lanes) -> Lanes {
+        let piece = self.of(factor).piece(factor.shift + factor.scale * inside);
+        let x = x.fma(factor.scale, factor.shift);
+        let local = ((x - piece.lower) + (x - piece.upper)) / (piece.upper - piece.lower).max(f64::MIN_POSITIVE);
+        let local = local.max(-1.0).min(1.0);
+        let (mut last, mut before) = (Lanes::ZERO, Lanes::ZERO);
+        for k in (1..LANES).rev() {
+            (last, before) = ((local + local).fma(last, -before + piece.series[k]), last);
+        }
+        local.fma(last, -before + piece.series[0])
     }
 
     /// The ends of the pieces of [lower, upper] on which all of `factors` are smooth, increasing.

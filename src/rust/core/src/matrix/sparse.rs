@@ -1,0 +1,84 @@
+//! A matrix in compressed columns.
+
+/// Rows increase within each column.
+#[derive(Clone, Debug, Default)]
+pub struct Sparse {
+    pub starts: Vec<usize>,
+    pub rows: Vec<u32>,
+    pub values: Vec<f64>,
+}
+
+impl Sparse {
+    /// From the entries of each column, in any order.
+    pub fn from_columns<C: IntoIterator<Item = (usize, f64)>>(columns: impl IntoIterator<Item = C>) -> Self {
+        let mut matrix = Self { starts: vec![0], ..Self::default() };
+        let mut entries = Vec::new();
+        for column in columns {
+            entries.extend(column);
+            entries.sort_unstable_by_key(|entry| entry.0);
+            matrix.rows.extend(entries.iter().map(|entry| entry.0 as u32));
+            matrix.values.extend(entries.drain(..).map(|entry| entry.1));
+            matrix.starts.push(matrix.rows.len());
+        }
+        matrix
+    }
+
+    pub fn size(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline(always)]
+    pub fn span(&self, j: usize) -> std::ops::Range<usize> {
+        self.starts[j]..self.starts[j + 1]
+    }
+
+    #[inline(always)]
+    pub fn column(&self, j: usize) -> impl DoubleEndedIterator<Item = (usize, f64)> + ExactSizeIterator + '_ {
+        self.rows[self.span(j)].iter().zip(&self.values[self.span(j)]).map(|(&i, &value)| (i as usize, value))
+    }
+
+    pub fn entry(&self, i: usize, j: usize) -> f64 {
+        self.rows[self.span(j)].binary_search(&(i as u32)).map_or(0.0, |place| self.values[self.starts[j] + place])
+    }
+
+    /// The rows and columns `indices`, in that order.
+    pub fn select(&self, indices: &[usize]) -> Self {
+        let place = &places(indices, self.size());
+        let column = |&j: &usize| self.column(j).filter_map(move |(i, value)| Some((place[i]?, value)));
+        Self::from_columns(indices.iter().map(column))
+    }
+
+    /// `self' x`.
+    pub fn gather(&self, x: &[f64]) -> Vec<f64> {
+        (0..self.size()).map(|j| self.column(j).map(|(i, value)| value * x[i]).sum()).collect()
+    }
+
+    /// `self x`, for a square matrix.
+    pub fn scatter(&self, x: &[f64]) -> Vec<f64> {
+        let mut out = vec![0.0; self.size()];
+        (0..self.size()).for_each(|j| self.column(j).for_each(|(i, value)| out[i] += value * x[j]));
+        out
+    }
+
+    /// For a square matrix.
+    pub fn transposed(&self) -> Self {
+        let mut starts = vec![0; self.size() + 1];
+        self.rows.iter().for_each(|&i| starts[i as usize + 1] += 1);
+        (0..self.size()).for_each(|i| starts[i + 1] += starts[i]);
+        let (mut next, mut rows, mut values) = (starts.clone(), self.rows.clone(), self.values.clone());
+        for j in 0..self.size() {
+            for (i, value) in self.column(j) {
+                (rows[next[i]], values[next[i]]) = (j as u32, value);
+                next[i] += 1;
+            }
+        }
+        Self { starts, rows, values }
+    }
+}
+
+/// Where each of `0..n` stands in `indices`.
+pub fn places(indices: &[usize], n: usize) -> Vec<Option<usize>> {
+    let mut place = vec![None; n];
+    indices.iter().enumerate().for_each(|(k, &i)| place[i] = Some(k));
+    place
+}

@@ -1,0 +1,78 @@
+//! Resampling in the course of a draw, which keeps the weights even on large maps and the estimate unbiased.
+//! Copying all earlier coordinates each time would cost O(N), so a row is rearranged only when it is next read.
+
+use super::proposal::Cloud;
+use crate::numeric::lanes::{flat, flat_mut, Lanes};
+use crate::numeric::random::Random;
+
+/// Resample when the effective size falls below this share.
+const UNEVEN: f64 = 0.5;
+/// The tables of ancestors cost the square of this.
+const MOST_EPOCHS: usize = 2000;
+
+pub struct Lineage {
+    count: usize,
+    /// For each coordinate, the number of resamplings that its row has seen.
+    epochs: Vec<u32>,
+    /// For each past epoch, the ancestor then of each present draw.
+    ancestors: Vec<Vec<u16>>,
+    copy: Vec<Lanes>,
+    random: Random,
+}
+
+/// `count` evenly spaced picks, in proportion to `weights`; `offset` lies between 0 and 1.
+pub fn systematic(weights: &[f64], count: usize, offset: f64) -> Vec<usize> {
+    let spacing = weights.iter().sum::<f64>() / count as f64;
+    let last = weights.iter().rposition(|&weight| weight > 0.0).unwrap_or(0);
+    let (mut index, mut passed) = (0, weights[0]);
+    let pick = |i: usize| {
+        while passed < (i as f64 + offset) * spacing && index < last {
+            index += 1;
+            passed += weights[index];
+        }
+        index
+    };
+    (0..count).map(pick).collect()
+}
+
+impl Lineage {
+    pub fn new(n: usize, count: usize, random: Random) -> Self {
+        Self { count, epochs: vec![0; n], ancestors: Vec::new(), copy: Vec::new(), random }
+    }
+
+    #[inline(always)]
+    pub fn drawn(&mut self, k: usize) {
+        self.epochs[k] = self.ancestors.len() as u32;
+    }
+
+    #[inline(always)]
+    pub fn bring_up_to_date(&mut self, k: usize, cloud: &mut Cloud) {
+        if let Some(ancestors) = self.ancestors.get(self.epochs[k] as usize) {
+            let row = &mut cloud.values[k * cloud.blocks..][..cloud.blocks];
+            self.copy.clear();
+            self.copy.extend_from_slice(row);
+            let old = flat(&self.copy);
+            flat_mut(row).iter_mut().zip(ancestors).for_each(|(x, &i)| *x = old[i as usize]);
+            self.drawn(k);
+        }
+    }
+
+    #[inline(always)]
+    pub fn resample_if_uneven(&mut self, cloud: &mut Cloud) {
+        let (top, weights) = cloud.weights();
+        let (mut total, mut squares) = (Lanes::ZERO, Lanes::ZERO);
+        for weight in &weights {
+            (total, squares) = (total + *weight, weight.fma(*weight, squares));
+        }
+        let (total, count) = (total.sum(), self.count as f64);
+        if total * total >= UNEVEN * count * squares.sum() || self.ancestors.len() == MOST_EPOCHS {
+            return;
+        }
+        let picks = systematic(flat(&weights), self.count, self.random.uniform());
+        for ancestors in &mut self.ancestors {
+            *ancestors = picks.iter().map(|&i| ancestors[i]).collect();
+        }
+        self.ancestors.push(picks.iter().map(|&i| i as u16).collect());
+        flat_mut(&mut cloud.log_weights)[..self.count].fill(top + (total / count).ln());
+    }
+}

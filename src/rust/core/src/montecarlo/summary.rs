@@ -1,0 +1,130 @@
+//! Estimates and their errors, from the spread of independent replicates.
+
+use super::proposal::Fitted;
+use super::tally::Tally;
+use crate::estimate::{Estimate, Marginal, Method, Slopes};
+use crate::observable::Scaled;
+use faer::Mat;
+
+pub const REPLICATES: usize = 16;
+/// Student's 99.5% point on 15 degrees of freedom.
+const STUDENT: f64 = 2.947;
+/// Past this Pareto shape an importance sampler's error cannot be trusted (Vehtari et al., JMLR 25, 2024).
+const HEAVY: f64 = 0.7;
+const FEWEST_EFFECTIVE: f64 = 30.0;
+
+/// Each replicate's share of all the weight, and log P.
+fn shares(tallies: &[Tally]) -> (Vec<f64>, f64) {
+    let top = tallies.iter().map(|tally| tally.log_scale).fold(f64::MIN, f64::max);
+    let weights: Vec<f64> = tallies.iter().map(|tally| tally.weight * (tally.log_scale - top).exp()).collect();
+    let (total, count) = (weights.iter().sum::<f64>(), tallies.iter().map(|tally| tally.count).sum::<usize>());
+    (weights.iter().map(|weight| weight / total.max(f64::MIN_POSITIVE)).collect(), top + (total / count as f64).ln())
+}
+
+/// log P and a bound on its error.
+pub fn probability(tallies: &[Tally]) -> (f64, f64) {
+    let (log_probability, count) = (shares(tallies).1, tallies.len() as f64);
+    if !log_probability.is_finite() {
+        return (f64::NEG_INFINITY, f64::INFINITY);
+    }
+    let variance = |values: Vec<f64>| {
+        let mean = values.iter().sum::<f64>() / count;
+        values.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / (count - 1.0)
+    };
+    let gaps: Vec<f64> = tallies.iter().map(|tally| tally.log_mean() - log_probability).collect();
+    let plain = variance(gaps.iter().map(|gap| gap.exp()).collect());
+    // Widely spread replicates are about lognormal, and their mean then reads low by up to half the variance.
+    let logs = variance(gaps.iter().map(|gap| if gap.is_finite() { *gap } else { -3.0 }).collect());
+    let rounding = 1e-11 * log_probability.abs().max(1.0);
+    (log_probability, STUDENT * (plain.max(logs) / count).sqrt() + 0.5 * logs * logs.min(1.0) + rounding)
+}
+
+/// Kish's effective size of a sample.
+pub fn effective_size(weights: &[f64]) -> f64 {
+    weights.iter().sum::<f64>().powi(2) / weights.iter().map(|w| w * w).sum::<f64>().max(f64::MIN_POSITIVE)
+}
+
+pub fn relative_weights(log_weights: &[f64]) -> Vec<f64> {
+    let top = log_weights.iter().copied().fold(f64::MIN, f64::max);
+    log_weights.iter().map(|x| if x.is_nan() { 0.0 } else { (x - top).exp() }).collect()
+}
+
+/// Whether the weights are degenerate, or uneven with a heavy tail.
+fn is_unreliable(tallies: &[Tally]) -> bool {
+    let mut weights = relative_weights(&tallies.iter().flat_map(|tally| tally.log_weights.iter().copied()).collect::<Vec<_>>());
+    let (size, count) = (effective_size(&weights), weights.len() as f64);
+    size < FEWEST_EFFECTIVE.min(0.3 * count) || (size < 0.3 * count && pareto_shape(&mut weights) > HEAVY)
+}
+
+/// The shape of a generalised Pareto law fitted to the largest weights, by Zhang and Stephens's method
+/// (Technometrics 51, 2009).
+fn pareto_shape(weights: &mut [f64]) -> f64 {
+    let size = ((3.0 * (weights.len() as f64).sqrt()) as usize).min(weights.len() / 5);
+    let (_, &mut threshold, tail) = weights.select_nth_unstable_by(weights.len() - size - 1, f64::total_cmp);
+    tail.sort_by(f64::total_cmp);
+    let excess: Vec<f64> = tail.iter().map(|weight| weight - threshold).collect();
+    let shape = |theta: f64| excess.iter().map(|x| (-theta * x).ln_1p()).sum::<f64>() / size as f64;
+    let grid = (0..40).map(|j| excess[size - 1].recip() + (1.0 - (40.0 / (j as f64 + 0.5)).sqrt()) / (3.0 * excess[size / 4]));
+    let likelihoods: Vec<f64> = grid.clone().map(|theta| (theta, shape(theta))).map(|(t, k)| size as f64 * ((-t / k).ln() - k - 1.0)).collect();
+    let posterior = relative_weights(&likelihoods);
+    shape(grid.zip(&posterior).map(|(theta, p)| theta * p).sum::<f64>() / posterior.iter().sum::<f64>())
+}
+
+/// The weighted mean of the replicates' own estimates, and a bound on its error.
+fn pool(shares: &[f64], value: impl Fn(usize) -> f64) -> (f64, f64) {
+    let present = || (0..shares.len()).filter(|&r| shares[r] > 0.0);
+    let mean: f64 = present().map(|r| shares[r] * value(r)).sum();
+    let spread: f64 = present().map(|r| (shares[r] * (value(r) - mean)).powi(2)).sum();
+    let freedom = 1.0 - shares.iter().map(|share| share * share).sum::<f64>();
+    (mean, if freedom > 1e-9 { STUDENT * (spread / freedom).sqrt() } else { f64::INFINITY })
+}
+
+/// `products` is the tally of the outer products over all replicates.
+pub fn summarise(fitted: &Fitted, tallies: &[Tally], products: Tally) -> Estimate {
+    let ((log_probability, error), shares) = (probability(tallies), shares(tallies).0);
+    let unreliable = error > 1.0 || is_unreliable(tallies);
+    let mut estimate = Estimate { log_probability, error, method: Method::MonteCarlo, unreliable, ..Estimate::default() };
+    let n = tallies[0].sums.len();
+    (estimate.marginals, estimate.slopes) = (vec![Marginal::default(); n], vec![Slopes::default(); n]);
+    let mut offsets = vec![0.0; n];
+    for (place, &k) in fitted.order.iter().enumerate().take(n) {
+        let own = |r: usize, i: usize| tallies[r].sums[place][i] / tallies[r].weight;
+        let (offset, mean_error) = pool(&shares, |r| own(r, 0));
+        let (variance, variance_error) = pool(&shares, |r| own(r, 1) - offset * (2.0 * own(r, 0) - offset));
+        estimate.marginals[k] = Marginal { mean: fitted.mean[place] + offset, variance: variance.max(0.0), mean_error, variance_error };
+        estimate.slopes[k] = Slopes { lower: -pool(&shares, |r| own(r, 2)).0, upper: pool(&shares, |r| own(r, 3)).0 };
+        offsets[place] = offset;
+    }
+    estimate.covariance = products.products.map(|sums| {
+        let mut covariance = Mat::zeros(n, n);
+        for (j, &column) in fitted.order.iter().enumerate() {
+            for (i, &row) in fitted.order.iter().enumerate() {
+                covariance[(row, column)] = sums[(i, j)] / products.weight - offsets[i] * offsets[j];
+            }
+        }
+        covariance
+    });
+    for term in 0..tallies[0].terms.len() {
+        let log_scale = tallies.iter().map(|tally| tally.terms[term].log_scale + tally.terms[term].error.ln()).fold(-1e300, f64::max);
+        let log_scale = if log_scale > -1e300 { log_scale } else { 0.0 };
+        let own = |r: usize| tallies[r].terms[term].at_scale(log_scale);
+        let ((value, error), (size, size_error)) = (pool(&shares, |r| own(r).value / tallies[r].weight), pool(&shares, |r| own(r).error / tallies[r].weight));
+        // When a few draws carry a term, as in a long product, the replicates' spread says nothing.
+        let error = if size_error > 0.5 * size { f64::INFINITY } else { error + 1e-11 * size };
+        estimate.expectations.push(Scaled { value, error, log_scale });
+    }
+    estimate
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_shape_of_a_pareto_tail_is_recovered() {
+        for shape in [0.2, 0.9] {
+            let mut weights: Vec<f64> = (0..20_000).map(|i| ((i as f64 + 0.5) / 2e4).powf(-shape)).collect();
+            assert!((pareto_shape(&mut weights) - shape).abs() < 0.03);
+        }
+    }
+}

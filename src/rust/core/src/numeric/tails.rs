@@ -1,0 +1,152 @@
+//! The normal tail and its inverse in vector lanes, to about twelve digits at any depth.
+//! The polynomials are fitted to the scalar functions on first use.
+
+use super::chebyshev::fit;
+use super::lanes::Lanes;
+use super::normal::{scaled_tail, tail_quantile, DENSITY_AT_ZERO, LOG_ROOT_2PI};
+use std::sync::OnceLock;
+
+/// The tail is a polynomial in (POLE - z) / (POLE + z), times POLE / (POLE + z).
+const POLE: f64 = 5.0;
+/// With r = sqrt(-2 log p), the quantile is r times a polynomial in (r - PIVOT) / (r + PIVOT), up to DEEP.
+const PIVOT: f64 = 3.25;
+const DEEP: f64 = 9.0;
+const SPAN: f64 = (DEEP - PIVOT) / (DEEP + PIVOT);
+/// Below this width, times the distance from the mean, a draw is uniform and weighted by the density.
+const NARROW: f64 = 1e-3;
+
+pub struct Tails {
+    tail: [f64; 18],
+    quantile: [f64; 16],
+}
+
+/// A draw from an interval, and its weight `scaled * exp(-depth)`, whose mean is the interval's mass.
+pub struct Drawn {
+    pub z: Lanes,
+    pub scaled: Lanes,
+    pub depth: Lanes,
+}
+
+/// The masses about an interval, each divided by `exp(-depth)`.
+struct Split {
+    below: Lanes,
+    inside: Lanes,
+    above: Lanes,
+    depth: Lanes,
+}
+
+pub fn tails() -> &'static Tails {
+    static TAILS: OnceLock<Tails> = OnceLock::new();
+    TAILS.get_or_init(|| Tails {
+        tail: fit(|x| match 0.5 * (x + 1.0) {
+            t if t > 0.0 => scaled_tail(POLE / t - POLE) / t,
+            _ => DENSITY_AT_ZERO / POLE,
+        }),
+        quantile: fit(|x| {
+            let r = PIVOT * (1.0 + SPAN * x) / (1.0 - SPAN * x);
+            tail_quantile(0.5 * r * r) / r
+        }),
+    })
+}
+
+impl Tails {
+    /// P(Z > z) * exp(z^2 / 2), for z >= 0.
+    #[inline(always)]
+    fn scaled_tail(&self, z: Lanes) -> Lanes {
+        let t = Lanes::from(POLE) / (z + POLE);
+        t * t.fma(2.0, -1.0).polynomial(&self.tail)
+    }
+
+    /// The z with P(Z > z) = exp(-depth), for depth >= log 2.
+    #[inline(always)]
+    fn quantile(&self, depth: Lanes) -> Lanes {
+        let r = (depth + depth).sqrt();
+        let shallow = r * ((r - PIVOT) / r.fma(SPAN, SPAN * PIVOT)).polynomial(&self.quantile);
+        if !Lanes::from(DEEP).any_below(r) {
+            return shallow;
+        }
+        let mut z = ((depth - r.ln() - LOG_ROOT_2PI) * 2.0).max(1.0).sqrt();
+        for _ in 0..2 {
+            let tail = self.scaled_tail(z);
+            z += (tail.ln() + z.fma(z * -0.5, depth)) * tail * (1.0 / DENSITY_AT_ZERO);
+        }
+        r.below(DEEP, shallow, z)
+    }
+
+    /// For `upper >= |lower|`, or no upper bound.
+    #[inline(always)]
+    fn split(&self, lower: Lanes, upper: Option<Lanes>) -> Split {
+        let (near, inner) = (lower.max(0.0), lower.min(0.0));
+        let tail = self.scaled_tail(lower.abs()) * (inner * inner * -0.5).exp();
+        let above = match upper {
+            Some(upper) => self.scaled_tail(upper) * ((near - upper) * (near + upper) * 0.5).exp(),
+            None => Lanes::ZERO,
+        };
+        let inside = lower.below(0.0, -tail + 1.0, tail) - above;
+        Split { below: lower.below(0.0, tail, 1.0), inside, above, depth: near * near * 0.5 }
+    }
+
+    /// The `u` quantile of a split, from whichever tail is the smaller.
+    #[inline(always)]
+    fn invert(&self, split: &Split, u: Lanes, complement: Lanes) -> Lanes {
+        let (left, right) = (u.fma(split.inside, split.below), complement.fma(split.inside, split.above));
+        let z = self.quantile(split.depth - left.min(right).ln());
+        left.below(right, -z, z)
+    }
+
+    /// The `u` quantile of the standard normal.
+    #[inline(always)]
+    pub fn normal(&self, u: Lanes) -> Lanes {
+        let whole = Split { below: Lanes::ZERO, inside: 1.0.into(), above: Lanes::ZERO, depth: Lanes::ZERO };
+        self.invert(&whole, u, -u + 1.0)
+    }
+
+    /// The `u` quantile of the standard normal on [lower, upper]: increasing in `u`, and smooth in the bounds.
+    /// A bound is infinite in all lanes or in none.
+    #[inline(always)]
+    pub fn draw(&self, lower: Lanes, upper: Lanes, width: f64, u: Lanes) -> Drawn {
+        let (open_below, open_above) = (lower[0].is_infinite(), upper[0].is_infinite());
+        if open_below && open_above {
+            return Drawn { z: self.normal(u), scaled: 1.0.into(), depth: Lanes::ZERO };
+        }
+        // Reflect so that the farther bound is the upper one.
+        let (side, complement) = (-upper, -u + 1.0);
+        let (a, b) = (lower.max(side), upper.max(-lower));
+        let split = self.split(a, if open_below || open_above { None } else { Some(b) });
+        let z = self.invert(&split, lower.below(side, complement, u), lower.below(side, u, complement));
+        let (z, Split { inside, depth, .. }) = (lower.below(side, -z, z), split);
+        if width >= NARROW {
+            return Drawn { z, scaled: inside, depth };
+        }
+        let (flat, spread) = (u.fma(width, lower), b.max(1.0) * width);
+        Drawn {
+            z: spread.below(NARROW, flat, z),
+            scaled: spread.below(NARROW, width * DENSITY_AT_ZERO, inside),
+            depth: spread.below(NARROW, flat * flat * 0.5, depth),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lanes;
+    use crate::numeric::normal::Truncated;
+
+    #[test]
+    fn a_draw_splits_the_mass_as_its_uniform_says_at_any_depth() {
+        let u = lanes!(i => [1e-9, 0.03, 0.2, 0.5, 0.77, 0.999, 1.0 - 1e-9, 0.4][i % 8]);
+        let mass = |a: f64, b: f64| Truncated::new(a, b, b - a).log_mass();
+        for a in [f64::NEG_INFINITY, -300.0, -12.0, -3.0, -0.4, 0.0, 1.5, 8.5, 40.0] {
+            for b in [a.max(-50.0) + 0.01, a.max(-5.0) + 2.0, f64::INFINITY] {
+                let drawn = tails().draw(a.into(), b.into(), b - a, u);
+                let scale = mass(a, b).abs().max(1.0);
+                assert!((drawn.scaled[0].ln() - drawn.depth[0] - mass(a, b)).abs() < 1e-11 * scale, "{a} {b}");
+                for i in 0..8 {
+                    let share = (mass(a, drawn.z[i].max(a)) - mass(a, b)).exp();
+                    assert!((share - u[i]).abs() < 1e-10 * scale, "{a} {b} {share} {}", u[i]);
+                }
+            }
+        }
+    }
+}

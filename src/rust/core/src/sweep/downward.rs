@@ -1,0 +1,267 @@
+//! Moments and gradients on the general path. The law of each state is a set of weights on its surface's
+//! nodes, carried down by the transpose of the upward pass. The weights have both signs, and integrate
+//! whatever the mesh resolves.
+
+use super::layout::{Layout, Point};
+use super::line::{self, Batch, Line, Polynomial, Rule};
+use super::surface::{self, Rows, Surface};
+use crate::estimate::{Marginal, Slopes};
+use crate::failure::Outcome;
+use crate::lanes;
+use crate::numeric::chebyshev;
+use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::watch::Watch;
+use faer::Mat;
+
+pub struct Downward<'a> {
+    pub layout: &'a Layout,
+    pub surfaces: &'a [Option<Surface>],
+    pub rule: Rule<'a>,
+    pub watch: &'a Watch,
+}
+
+pub struct Laws {
+    pub marginals: Vec<Marginal>,
+    pub slopes: Vec<Slopes>,
+    /// The weights of each state, if they were kept.
+    weights: Vec<Vec<f64>>,
+}
+
+/// For each patch of the strip, the integrals of the powers of its local coordinate.
+struct Powers(Vec<Polynomial>);
+
+impl Powers {
+    #[inline(always)]
+    fn reset(&mut self, batch: &Batch) {
+        self.0.clear();
+        self.0.resize(batch.line.pieces.len(), [Lanes::ZERO; LANES]);
+    }
+
+    #[inline(always)]
+    fn add(&mut self, piece: usize, local: Lanes, mut weight: Lanes) {
+        // Beyond the window each power goes on as its parabola.
+        let (square, sums) = ((local * local).min(1.0), &mut self.0[piece]);
+        sums[0] += weight;
+        let mut odd = weight * local;
+        weight = odd * local;
+        for i in (1..LANES).step_by(2) {
+            sums[i] += odd;
+            if i + 1 < LANES {
+                sums[i + 1] += weight;
+            }
+            (odd, weight) = (odd * square, weight * square);
+        }
+    }
+
+    /// Folds the two outer pieces into the patches that they continue.
+    #[inline(always)]
+    fn patches(&mut self) -> &[Polynomial] {
+        let last = self.0.len() - 1;
+        if last == 0 {
+            return &[];
+        }
+        for (from, to) in [(0, 1), (last, last - 1)] {
+            for i in 0..LANES {
+                self.0[to][i] = self.0[to][i] + self.0[from][i];
+            }
+        }
+        &self.0[1..last]
+    }
+}
+
+impl Downward<'_> {
+    fn sources(&self, k: usize) -> Vec<Point> {
+        self.layout.parent(k).and_then(|parent| self.surfaces[parent].as_ref()).map_or(vec![[0.0; 2]], Surface::nodes)
+    }
+
+    /// The number of each strip's first patch.
+    fn firsts(&self, k: usize) -> Vec<usize> {
+        let strips = self.surfaces[k].iter().flat_map(|surface| &surface.strips);
+        [0].into_iter().chain(strips.scan(0, |sum, strip| Some(*sum + strip.patches.len()).inspect(|&next| *sum = next))).collect()
+    }
+
+    pub fn laws(&self, keep: bool) -> Outcome<Laws> {
+        let n = self.layout.links.len();
+        self.watch.plan(n);
+        let mut laws = Laws { marginals: Vec::with_capacity(n), slopes: Vec::with_capacity(n), weights: Vec::with_capacity(n) };
+        let mut line = Line::default();
+        for k in 0..n {
+            let parent = self.layout.parent(k);
+            let (marginal, slopes, weights) = vectorised(
+                #[inline(always)]
+                || self.push(k, parent.map_or(&[1.0], |parent| &laws.weights[parent]), &mut line),
+            );
+            laws.marginals.push(marginal);
+            laws.slopes.push(slopes);
+            laws.weights.push(weights);
+            if let Some(parent) = parent.filter(|_| !keep && self.layout.is_last_child(k)) {
+                laws.weights[parent] = Vec::new();
+            }
+            self.watch.advance(1)?;
+        }
+        Ok(laws)
+    }
+
+    /// One step down, from the weights of the parent's state.
+    #[inline(always)]
+    fn push(&self, k: usize, above: &[f64], line: &mut Line) -> (Marginal, Slopes, Vec<f64>) {
+        let (link, surface, firsts) = (&self.layout.links[k], self.surfaces[k].as_ref(), self.firsts(k));
+        let rows = surface.map_or(0, |surface| surface.stride() / LANES);
+        let mut sums: Vec<Rows> = vec![vec![Lanes::ZERO; rows]; firsts[firsts.len() - 1]];
+        let (mut powers, mut totals) = (Powers(Vec::new()), [Lanes::ZERO; 5]);
+        if surface.is_none() {
+            line.after_leaf(&[]);
+        }
+        line.for_batches(
+            link,
+            surface,
+            1,
+            &self.sources(k),
+            #[inline(always)]
+            |numbers, batch| {
+                powers.reset(batch);
+                let (offset, mut first, mut second) = (batch.start - link.spread.centre, Lanes::ZERO, Lanes::ZERO);
+                let (peak, total) = batch.integrate(
+                    self.rule,
+                    #[inline(always)]
+                    |node| {
+                        let x = node.e.fma(link.sd, offset);
+                        (first, second) = (node.weight.fma(x, first), (node.weight * x).fma(x, second));
+                        powers.add(node.piece, node.local, node.weight);
+                    },
+                );
+                let share = lanes!(i => if i < numbers.len() { above[numbers[i]] } else { 0.0 }) / total;
+                for (sum, part) in totals.iter_mut().zip([total, first, second]) {
+                    *sum = part.fma(share, *sum);
+                }
+                for (side, (bound, e)) in [(link.interval.lower, batch.lower), (link.interval.upper, batch.upper)].into_iter().enumerate() {
+                    if bound.is_finite() {
+                        totals[3 + side] += (batch.jet(e)[0] - peak).exp() * share;
+                    }
+                }
+                for (integrals, sums) in powers.patches().iter().zip(&mut sums[firsts[batch.line.strip.min(firsts.len() - 1)]..]) {
+                    let mut by_lane = [Lanes::ZERO; LANES];
+                    for (lane, row) in by_lane.iter_mut().enumerate() {
+                        *row = lanes!(i => integrals[i][lane]);
+                    }
+                    for (j, row) in sums.iter_mut().enumerate() {
+                        *row += chebyshev::combine(&by_lane, &if j == 0 { share } else { share * batch.line.powers[j] });
+                    }
+                }
+            },
+        );
+        let [total, first, second, lower, upper] = totals.map(Lanes::sum);
+        let variance = (second / total - (first / total).powi(2)).max(0.0);
+        let marginal = Marginal { mean: link.spread.centre + first / total, variance, ..Marginal::default() };
+        let (to_series, to_nodes) = (transposed(&chebyshev::panel().powers), transposed(&chebyshev::panel().cardinal));
+        let mut weights = Vec::with_capacity(sums.len() * rows * LANES);
+        for patch in &sums {
+            for row in surface::transform(&surface::transform(patch, &to_series), &to_nodes) {
+                weights.extend((row / total).0);
+            }
+        }
+        (marginal, Slopes { lower: -lower.max(0.0) / link.sd, upper: upper.max(0.0) / link.sd }, weights)
+    }
+
+    /// The covariance, in O(N^2) at most. For each later coordinate, its conditional mean given the state is
+    /// pulled up the tree until it no longer depends on the state.
+    pub fn covariance(&self, laws: &Laws) -> Outcome<Mat<f64>> {
+        let n = self.layout.links.len();
+        let mut covariance = Mat::from_fn(n, n, |i, j| if i == j { laws.marginals[i].variance } else { 0.0 });
+        let mut set = |i: usize, j: usize, value: f64| (covariance[(i, j)], covariance[(j, i)]) = (value, value);
+        let (mut means, mut line): (Vec<Vec<(usize, Vec<f64>)>>, _) = (vec![Vec::new(); n], Line::default());
+        self.watch.plan(n);
+        for k in (0..n).rev() {
+            let (parent, later) = (self.layout.parent(k), std::mem::take(&mut means[k]));
+            let above = parent.map_or(&[1.0][..], |parent| &laws.weights[parent]);
+            let (mut pulled, products) = vectorised(
+                #[inline(always)]
+                || self.pull(k, laws.marginals[k].mean, above, &later, &mut line),
+            );
+            later.iter().zip(products).for_each(|((j, _), product)| set(k, *j, product));
+            if let Some(parent) = parent {
+                pulled.retain_mut(|(j, values)| {
+                    let level: f64 = values.iter().zip(above).map(|(x, w)| x * w).sum();
+                    values.iter_mut().for_each(|x| *x -= level);
+                    values.iter().zip(above).map(|(x, w)| (x * w).abs()).sum::<f64>() > 1e-15 * laws.marginals[*j].variance.sqrt()
+                });
+                // Coordinates on different branches are independent given the fork.
+                for (i, first) in &means[parent] {
+                    self.watch.check()?;
+                    for (j, second) in &pulled {
+                        set(*i, *j, first.iter().zip(second).zip(above).map(|((a, b), w)| a * b * w).sum());
+                    }
+                }
+                means[parent].append(&mut pulled);
+            }
+            self.watch.advance(1)?;
+        }
+        Ok(covariance)
+    }
+
+    /// From conditional means on step k's state: those on its parent's, with k's own last, and the covariance
+    /// of k with each.
+    #[inline(always)]
+    fn pull(&self, k: usize, mean: f64, above: &[f64], later: &[(usize, Vec<f64>)], line: &mut Line) -> (Vec<(usize, Vec<f64>)>, Vec<f64>) {
+        let (link, surface, firsts) = (&self.layout.links[k], self.surfaces[k].as_ref(), self.firsts(k));
+        let mut fitted: Vec<Vec<Rows>> = vec![Vec::new(); later.len()];
+        for ((_, values), patches) in later.iter().zip(&mut fitted) {
+            for values in values.chunks(surface.map_or(1, Surface::stride)) {
+                patches.push(surface::transform(&surface::series(values), &chebyshev::panel().powers));
+            }
+        }
+        let mut pulled: Vec<_> = later.iter().map(|(j, _)| *j).chain([k]).map(|j| (j, vec![0.0; above.len()])).collect();
+        let mut products = vec![0.0; later.len()];
+        let (mut plain, mut weighted, mut sliced) = (Powers(Vec::new()), Powers(Vec::new()), [Lanes::ZERO; LANES]);
+        if surface.is_none() {
+            line.after_leaf(&[]);
+        }
+        line.for_batches(
+            link,
+            surface,
+            1,
+            &self.sources(k),
+            #[inline(always)]
+            |numbers, batch| {
+                plain.reset(batch);
+                weighted.reset(batch);
+                let mut first = Lanes::ZERO;
+                let (_, total) = batch.integrate(
+                    self.rule,
+                    #[inline(always)]
+                    |node| {
+                        let moment = node.e.fma(link.sd, batch.start - mean) * node.weight;
+                        first += moment;
+                        plain.add(node.piece, node.local, node.weight);
+                        weighted.add(node.piece, node.local, moment);
+                    },
+                );
+                let (plain, weighted) = (plain.patches(), weighted.patches());
+                for (m, (_, values)) in pulled.iter_mut().enumerate() {
+                    let (mut sum, mut product) = (if m == later.len() { first } else { Lanes::ZERO }, Lanes::ZERO);
+                    for (p, rows) in fitted.get(m).map_or(&[][..], |f| &f[firsts[batch.line.strip]..][..plain.len()]).iter().enumerate() {
+                        if Lanes::ZERO.any_below(plain[p][0]) {
+                            line::slice(rows, &batch.line.powers, &mut sliced);
+                            for (i, coefficient) in sliced.iter().enumerate() {
+                                (sum, product) = (coefficient.fma(plain[p][i], sum), coefficient.fma(weighted[p][i], product));
+                            }
+                        }
+                    }
+                    let (sum, product) = (sum / total, product / total);
+                    for (lane, &i) in numbers.iter().enumerate() {
+                        values[i] = sum[lane];
+                        if let Some(covariance) = products.get_mut(m) {
+                            *covariance += product[lane] * above[i];
+                        }
+                    }
+                }
+            },
+        );
+        (pulled, products)
+    }
+}
+
+#[inline(always)]
+fn transposed(map: &[Lanes; LANES]) -> [Lanes; LANES] {
+    std::array::from_fn(|j| lanes!(i => map[i][j]))
+}

@@ -1,0 +1,218 @@
+//! Adaptive fitting of a surface. A patch is halved until its series has converged, more loosely where little
+//! mass can be. The mesh of one step is the first guess for the next.
+
+use super::layout::{Point, Window};
+use super::surface::{self, Patch, Strip, Surface};
+use crate::failure::Outcome;
+use crate::numeric::chebyshev;
+use crate::numeric::dense::for_each;
+use crate::numeric::lanes::{vectorised, Lanes, LANES};
+
+/// No patch may be worse than this, or its errors could attract mass.
+const LOOSEST: f64 = 0.05;
+/// An error within this many roundings of a patch's least value is as good as can be had. Since rounding is
+/// relative to its greatest value, this grades the patches where the function grows.
+const NOISE: f64 = 32.0 * f64::EPSILON;
+
+/// At a patch's nodes: the function, the size of the terms that were rounded in it, and perhaps a second
+/// function of any sign, with a bound on its size near the centre.
+pub struct Samples {
+    pub values: Vec<f64>,
+    pub sizes: Vec<f64>,
+    pub second: Option<(Vec<f64>, f64)>,
+}
+
+/// Edges as shares of the window: for each strip its upper edge, and the upper edges of its patches.
+#[derive(Clone, Debug)]
+pub struct Mesh(Vec<(f64, Vec<f64>)>);
+
+impl Default for Mesh {
+    fn default() -> Self {
+        Self(vec![(1.0, vec![1.0])])
+    }
+}
+
+/// The expected error of each layer (the second's is relative to its size), and the rounding near the centre.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Errors {
+    pub layers: [f64; 2],
+    pub rounding: f64,
+}
+
+impl Errors {
+    fn include(&mut self, other: Self) {
+        self.layers = [0, 1].map(|i| self.layers[i].max(other.layers[i]));
+        self.rounding = self.rounding.max(other.rounding);
+    }
+}
+
+pub struct Fitter<'a, F> {
+    pub window: &'a Window,
+    pub flat: bool,
+    pub tolerance: f64,
+    /// The most strips, and the most patches in each.
+    pub budget: (usize, usize),
+    pub sample: F,
+}
+
+/// Along u and v: a patch's error over what it is allowed, and whether twice its length would pass.
+struct Verdict {
+    excess: [f64; 2],
+    roomy: [bool; 2],
+    errors: Errors,
+}
+
+/// A fitted strip, with what the next mesh needs to know.
+struct Fitted {
+    shares: (f64, f64),
+    strip: Strip,
+    edges: Vec<f64>,
+    roomy: bool,
+    errors: Errors,
+}
+
+impl<F: Fn(&[Point]) -> Outcome<Samples> + Sync> Fitter<'_, F> {
+    pub fn fit(&self, mesh: &mut Mesh) -> Outcome<(Surface, Errors)> {
+        let lowers = [0.0].into_iter().chain(mesh.0.iter().map(|strip| strip.0));
+        let mut pending: Vec<_> = lowers.zip(&mesh.0).map(|(lower, (upper, edges))| ((lower, *upper), edges.clone())).collect();
+        let mut done: Vec<Fitted> = Vec::new();
+        while !pending.is_empty() {
+            let may_split = done.len() + 2 * pending.len() <= self.budget.0;
+            let mut results: Vec<Option<Fitted>> = pending.iter().map(|_| None).collect();
+            for_each(pending.iter_mut().zip(&mut results).collect(), |((shares, edges), result)| {
+                *result = self.strip(*shares, edges, may_split)?;
+                Ok(())
+            })?;
+            for (((lower, upper), edges), result) in std::mem::take(&mut pending).into_iter().zip(results) {
+                let middle = 0.5 * (lower + upper);
+                match result {
+                    Some(fitted) => done.push(fitted),
+                    None => pending.extend([((lower, middle), edges.clone()), ((middle, upper), edges)]),
+                }
+            }
+        }
+        done.sort_by(|a, b| a.shares.0.total_cmp(&b.shares.0));
+        let mut errors = Errors::default();
+        done.iter().for_each(|fitted| errors.include(fitted.errors));
+        mesh.0 = coarsened(done.iter().map(|f| (f.shares, f.roomy))).map(|(i, upper)| (upper, done[i].edges.clone())).collect();
+        Ok((Surface { flat: self.flat, strips: done.into_iter().map(|fitted| fitted.strip).collect() }, errors))
+    }
+
+    fn range(&self, axis: usize, (from, to): (f64, f64)) -> (f64, f64) {
+        let (lower, upper) = self.window.ranges[axis];
+        let at = |share: f64| if share < 0.5 { lower + share * (upper - lower) } else { upper - (1.0 - share) * (upper - lower) };
+        (at(from), at(to))
+    }
+
+    /// `None` if the strip must be halved; `edges` then keeps what was learnt along u.
+    fn strip(&self, shares: (f64, f64), edges: &mut Vec<f64>, may_split: bool) -> Outcome<Option<Fitted>> {
+        let strip = Strip { range: self.range(1, shares), patches: Vec::new() };
+        let mut fitted = Fitted { shares, strip, edges: Vec::new(), roomy: true, errors: Errors::default() };
+        let divisible = |shares: (f64, f64), range: (f64, f64)| shares.1 - shares.0 > 1e-14 && range.1 - range.0 > 1e-13 * range.0.abs();
+        let mut accepted: Vec<((f64, f64), bool)> = Vec::new();
+        while let Some(&upper) = edges.get(accepted.len()) {
+            let span = (accepted.last().map_or(0.0, |last| last.0 .1), upper);
+            let ranges = [self.range(0, span), fitted.strip.range];
+            let samples = (self.sample)(&surface::nodes(self.flat, ranges))?;
+            let (layers, verdict) = vectorised(
+                #[inline(always)]
+                || self.judge(ranges, &samples),
+            );
+            let [across, along] = verdict.excess;
+            let may_halve = edges.len() < self.budget.1 && divisible(span, ranges[0]);
+            if along > 1.0 && (along > across || !may_halve) && may_split && divisible(shares, ranges[1]) {
+                return Ok(None);
+            }
+            // Once the strips have run out, finer patches alone would gain nothing.
+            if across > 1.0 && across >= 0.1 * along && may_halve {
+                edges.insert(accepted.len(), 0.5 * (span.0 + span.1));
+                continue;
+            }
+            fitted.strip.patches.push(Patch { range: ranges[0], layers });
+            fitted.errors.include(verdict.errors);
+            fitted.roomy &= verdict.roomy[1];
+            accepted.push((span, verdict.roomy[0]));
+        }
+        fitted.edges = coarsened(accepted.into_iter()).map(|(_, upper)| upper).collect();
+        Ok(Some(fitted))
+    }
+
+    #[inline(always)]
+    fn judge(&self, ranges: [(f64, f64); 2], samples: &Samples) -> (Vec<surface::Rows>, Verdict) {
+        let weight = self.window.weight(ranges);
+        let allowed = (self.tolerance / weight).min(LOOSEST);
+        let mut verdict = Verdict { excess: [0.0; 2], roomy: [true; 2], errors: Errors::default() };
+        let mut layers = Vec::new();
+        for layer in 0..1 + usize::from(samples.second.is_some()) {
+            let (values, scale) = match &samples.second {
+                Some((values, near)) if layer == 1 => (values, values.iter().fold(near.max(1e-290), |most, x| x.abs().max(most))),
+                _ => (&samples.values, 1.0),
+            };
+            let series = surface::series(values);
+            let (least, most, steeper) = roundings(ranges, values, &samples.sizes, scale);
+            // The second layer is a ratio of two sums, so it shares their rounding.
+            let floor = NOISE * if layer == 0 { least } else { most };
+            let limit = allowed.max(floor);
+            let mut worst: f64 = 0.0;
+            for axis in 0..if self.flat { 1 } else { 2 } {
+                let rounding = if axis == steeper { f64::EPSILON * most } else { 0.0 };
+                let error = (coefficients(&series, axis, LANES - 2) / scale).max(rounding);
+                let error = if error.is_nan() { f64::INFINITY } else { error };
+                verdict.excess[axis] = verdict.excess[axis].max(error / limit);
+                verdict.roomy[axis] &= (coefficients(&series, axis, 10) / scale).max(8.0 * rounding) <= limit;
+                worst = worst.max(error);
+            }
+            // Rounding counts where the mass is, which `weight` bounds too loosely for values that large.
+            verdict.errors.layers[layer] = weight * if worst <= limit { worst.min(allowed) } else { worst };
+            if (0..2).all(|i| ranges[i].0 <= self.window.centre[i] && self.window.centre[i] <= ranges[i].1) {
+                verdict.errors.rounding = verdict.errors.rounding.max(worst.min(floor));
+            }
+            layers.push(surface::transform(&series, &chebyshev::panel().powers));
+        }
+        (layers, verdict)
+    }
+}
+
+/// The size of the coefficients of degrees `degree` and `degree + 1` along an axis.
+#[inline(always)]
+fn coefficients(series: &[Lanes], axis: usize, degree: usize) -> f64 {
+    if axis == 1 {
+        return (series[degree].abs() + series[degree + 1].abs()).sum();
+    }
+    series.iter().map(|row| row[degree].abs() + row[degree + 1].abs()).sum()
+}
+
+/// The least and the greatest size of what is rounded at a node, and the axis along which the values change
+/// more. Rounding a node's place moves its value by the slope.
+#[inline(always)]
+fn roundings(ranges: [(f64, f64); 2], values: &[f64], sizes: &[f64], scale: f64) -> (f64, f64, usize) {
+    let nodes = &chebyshev::panel().nodes;
+    let gaps = crate::lanes!(i => nodes[i.max(1)] - nodes[i.max(1) - 1]);
+    let place = |(lower, upper): (f64, f64)| nodes.fma(1.0, (lower + upper) / (upper - lower)).abs() / (gaps * scale);
+    let (across, along) = (place(ranges[0]), place(ranges[1]));
+    let (mut least, mut most, mut changes) = (Lanes::from(f64::INFINITY), Lanes::ZERO, [Lanes::ZERO; 2]);
+    for j in 0..values.len() / LANES {
+        let row = Lanes::load(&values[j * LANES..]);
+        let change = crate::lanes!(i => row[i.max(1)] - row[i.max(1) - 1]).abs();
+        let mut size = change.fma(across, Lanes::load(&sizes[j * LANES..]));
+        changes[0] += change;
+        if values.len() > LANES {
+            let change = (Lanes::load(&values[j.max(1) * LANES..]) - Lanes::load(&values[(j.max(1) - 1) * LANES..])).abs();
+            size = change.fma(along[j], size);
+            changes[1] += change;
+        }
+        (least, most) = (size.min(least), size.max(most));
+    }
+    (least.smallest(), most.largest(), usize::from(changes[1].sum() > changes[0].sum()))
+}
+
+/// Joins pairs of roomy neighbours of like length. Gives the number and the upper edge of each span that stays.
+fn coarsened(spans: impl Iterator<Item = ((f64, f64), bool)>) -> impl Iterator<Item = (usize, f64)> {
+    let mut spans = spans.enumerate().peekable();
+    std::iter::from_fn(move || {
+        let (i, ((lower, upper), roomy)) = spans.next()?;
+        let alike = |other: (f64, f64)| (0.4..2.5).contains(&((other.1 - other.0) / (upper - lower)));
+        let partner = spans.next_if(|&(_, (other, also))| roomy && also && alike(other));
+        Some((i, partner.map_or(upper, |(_, (other, _))| other.1)))
+    })
+}

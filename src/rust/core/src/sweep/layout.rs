@@ -1,0 +1,146 @@
+//! A recursion in the coordinates that the general path wants, with a window for each state.
+//!
+//! A state is (u, v). The step that leaves it moves u alone, so that its integral runs along a line of the
+//! grid. At rank 1, v is always zero.
+
+use crate::interval::Interval;
+use crate::matrix::guide::{Guide, Spread, StateSpread};
+use crate::matrix::recursion::{Recursion, ROOT};
+use crate::numeric::small::*;
+
+pub type Point = Vector<2>;
+
+/// How far the guide's mean may be from the true one, in standard deviations.
+pub const SLACK: f64 = 0.5;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Window {
+    /// The range of u, then of v.
+    pub ranges: [(f64, f64); 2],
+    pub centre: Point,
+    /// The sd of u given v, the sd of v, and the slope of u's mean in v.
+    sds: Point,
+    slope: f64,
+}
+
+impl Window {
+    /// Bounds the probability of a rectangle.
+    pub fn weight(&self, [u, v]: [(f64, f64); 2]) -> f64 {
+        let (below, above) = (v.0 - self.centre[1], v.1 - self.centre[1]);
+        let (left, right) = ((self.slope * below).min(self.slope * above), (self.slope * below).max(self.slope * above));
+        let across = (u.0 - self.centre[0] - right).max(self.centre[0] + left - u.1).max(0.0) / self.sds[0];
+        let along = below.max(-above).max(0.0) / self.sds[1];
+        (-0.5 * ((across * across + along * along).sqrt() - SLACK).max(0.0).powi(2)).exp()
+    }
+}
+
+/// `x ~ N(c' s, sd^2)` on an interval, and the state `F s + (g x, 0)` that it leaves, with g > 0.
+#[derive(Clone, Copy, Debug)]
+pub struct Link {
+    pub c: Point,
+    pub f: Square<2>,
+    pub g: f64,
+    pub sd: f64,
+    pub interval: Interval,
+    pub spread: Spread,
+    pub window: Window,
+}
+
+pub struct Layout {
+    pub links: Vec<Link>,
+    /// Whether the states have no v.
+    pub flat: bool,
+    pub parents: Vec<u32>,
+    first_child: Vec<u32>,
+    next_sibling: Vec<u32>,
+}
+
+impl Layout {
+    pub fn new<const R: usize>(recursion: &Recursion<R>, intervals: &[Interval], guide: &Guide<R>, reach: f64) -> Self {
+        let n = recursion.size();
+        let (mut first_child, mut next_sibling) = (vec![ROOT; n], vec![ROOT; n]);
+        for (k, parent) in (0..n).rev().filter_map(|k| Some((k, recursion.parent(k)?))) {
+            next_sibling[k] = std::mem::replace(&mut first_child[parent], k as u32);
+        }
+        let mut links: Vec<Link> = Vec::with_capacity(n);
+        // For each state, the map back to the recursion's coordinates, and its size before any truncation.
+        let mut frames: Vec<(Square<2>, f64)> = Vec::with_capacity(n);
+        for (k, interval) in intervals.iter().enumerate() {
+            let step = recursion.steps[k].resized::<2>();
+            let (back, size_before) = recursion.parent(k).map_or((diagonal(0.0), 0.0), |parent| frames[parent]);
+            let next = recursion.steps.get(k + 1).filter(|_| R > 1).map(|next| (resized(&next.c), next.sd));
+            let length = step.g[0].hypot(step.g[1]);
+            let size = (length * step.sd).max(0.5 * size_before).max(1e-100);
+            let axis = if length > 0.0 { step.g.map(|x| x / length) } else { [1.0, 0.0] };
+            let (to_frame, from_frame, mut window) = frame(axis, &guide.states[k], next, size, reach);
+            let (f, g) = (product(to_frame, product(step.f, back)), length.max(1e-120 * size / step.sd));
+            let before = recursion.parent(k).map_or([(0.0, 0.0); 2], |parent| links[parent].window.ranges);
+            for (axis, gain) in [g, 0.0].into_iter().enumerate().take(R) {
+                let image = |factor: f64, (a, b): (f64, f64)| if factor == 0.0 { [0.0; 2] } else { [(factor * a).min(factor * b), (factor * a).max(factor * b)] };
+                let reachable = plus(plus(image(f[axis][0], before[0]), 1.0, image(f[axis][1], before[1])), 1.0, image(gain, (interval.lower, interval.upper)));
+                let within = |x: f64| x.max(reachable[0]).min(reachable[1]);
+                let (lower, upper) = (within(window.ranges[axis].0), within(window.ranges[axis].1));
+                let pad = (0.5 * (1e-9 * size + 1e-12 * lower.abs() - (upper - lower))).max(0.0);
+                (window.ranges[axis], window.centre[axis]) = ((lower - pad, upper + pad), within(window.centre[axis]));
+            }
+            let c = apply(transpose(back), step.c);
+            links.push(Link { c, f, g, sd: step.sd, interval: *interval, spread: guide.spreads[k], window });
+            frames.push((from_frame, size));
+        }
+        Self { links, flat: R == 1, parents: recursion.parents.clone(), first_child, next_sibling }
+    }
+
+    /// Treats the mass as spread `factor` times wider than it is.
+    pub fn stretched(mut self, factor: f64) -> Self {
+        self.links.iter_mut().for_each(|link| link.window.sds = scaled(link.window.sds, factor));
+        self
+    }
+
+    pub fn parent(&self, k: usize) -> Option<usize> {
+        (self.parents[k] != ROOT).then_some(self.parents[k] as usize)
+    }
+
+    pub fn is_leaf(&self, k: usize) -> bool {
+        self.first_child[k] == ROOT
+    }
+
+    /// Whether the parent's state is needed no more, on the way down.
+    pub fn is_last_child(&self, k: usize) -> bool {
+        self.next_sibling[k] == ROOT
+    }
+
+    pub fn children(&self, k: usize) -> impl Iterator<Item = usize> + '_ {
+        let present = |child: u32| (child != ROOT).then_some(child as usize);
+        std::iter::successors(present(self.first_child[k]), move |&child| present(self.next_sibling[child]))
+    }
+}
+
+/// The maps to and from the frame whose u runs along `axis`, and the window there. The v axis is sheared to
+/// be conjugate to u under the state's precision plus that of the next interval's edges, which lines the grid
+/// up with whichever is the sharper.
+fn frame<const R: usize>(
+    axis: Point,
+    state: &StateSpread<R>,
+    next: Option<(Point, f64)>,
+    size: f64,
+    reach: f64,
+) -> (Square<2>, Square<2>, Window) {
+    let turn = [axis, [-axis[1], axis[0]]];
+    let p = sandwich(turn, resized_square(state.law.matrix));
+    // Variances this small are rounding.
+    let floor = if R == 1 { 1e-20 * size * size } else { 1e-14 * (size * size + p[0][0].abs() + p[1][1].abs()) };
+    let variance = p[1][1].max(0.0) + floor;
+    let slope = p[0][1] / variance;
+    let conditional = (p[0][0] - slope * p[0][1]).max(0.0) + floor;
+    let shear = next.map_or(0.0, |(c, sd)| {
+        let sharp = sandwich(turn, plus_outer(resized_square(state.sharpness), sd.powi(-2), c, c));
+        (slope - conditional * sharp[0][1]) / (1.0 + conditional * sharp[0][0])
+    });
+    let to_frame = product([[1.0, -shear], [0.0, 1.0]], turn);
+    let centre = apply(to_frame, resized(&state.law.vector));
+    let slope = slope - shear;
+    let range = |centre: f64, variance: f64| (centre - reach * variance.sqrt(), centre + reach * variance.sqrt());
+    let ranges = [range(centre[0], conditional + slope * slope * variance), if R == 1 { (0.0, 0.0) } else { range(centre[1], variance) }];
+    let window = Window { ranges, centre, sds: [conditional.sqrt(), variance.sqrt()], slope };
+    (to_frame, product(transpose(turn), [[1.0, shear], [0.0, 1.0]]), window)
+}

@@ -1,0 +1,165 @@
+//! The sweep: integrates a recursion one coordinate at a time, in O(N), with positive terms only.
+//! A Markov recursion tries `markov` first; the general path takes the rest, and all draws, covariances and
+//! expectations.
+
+mod downward;
+mod draws;
+mod fit;
+mod layout;
+mod line;
+mod markov;
+mod surface;
+#[cfg(test)]
+mod tests;
+mod upward;
+
+use crate::estimate::{Estimate, Job, Slopes};
+use crate::failure::Outcome;
+use crate::interval::Interval;
+use crate::matrix::guide::Guide;
+use crate::matrix::recursion::{Ranked, Recursion};
+use crate::observable::{Scaled, Tables};
+use downward::Downward;
+use layout::{Layout, SLACK};
+use markov::Markov;
+use upward::{Tilt, Upward};
+
+/// The default tolerances of ranks 1 and 2, relative to max(1, |log P|).
+pub const TOLERANCES: [f64; 2] = [1e-11, 1e-8];
+
+#[derive(Clone, Copy, Debug)]
+struct Accuracy {
+    /// The error allowed at each step.
+    step: f64,
+    /// The half width of a window, in standard deviations.
+    reach: f64,
+}
+
+impl Accuracy {
+    fn new(step: f64) -> Self {
+        Self { step, reach: (-2.0 * step.ln()).sqrt() + SLACK }
+    }
+
+    /// `depth` is a guess at -log P.
+    fn for_job(job: &Job, rank: usize, n: usize, depth: f64) -> Self {
+        let wanted = &job.wanted;
+        let step = job.settings.tolerance(TOLERANCES[rank - 1]).at(0.7 * depth) / (3 * n) as f64;
+        // Moments do not grow with the depth, and differences of a likelihood magnify its error.
+        let precise = wanted.moments || wanted.gradient || wanted.smooth || !wanted.terms.is_empty();
+        let loosest = if precise && job.settings.tol.is_none() { [2e-14, 1e-10][rank - 1] } else { 1e-5 };
+        Self::new(step.clamp(1e-15, loosest))
+    }
+
+    fn digits(&self) -> f64 {
+        -self.step.ln()
+    }
+
+    fn rule(&self) -> line::Rule<'static> {
+        line::Rule { digits: self.digits() + 2.0, drop: 0.5 * (self.reach - SLACK).powi(2) + 2.0, cuts: None }
+    }
+}
+
+pub fn solve(recursion: &Ranked, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
+    match recursion {
+        Ranked::One(recursion) => {
+            let wanted = &job.wanted;
+            let plain = recursion.is_markov() && wanted.terms.is_empty() && wanted.draws == 0 && !wanted.covariance;
+            let fast = if plain { by_markov(recursion, intervals, job)? } else { None };
+            finish(recursion, intervals, job, fast.map_or_else(|| by_general(recursion, intervals, job), Ok)?)
+        }
+        Ranked::Two(recursion) => finish(recursion, intervals, job, by_general(recursion, intervals, job)?),
+    }
+}
+
+fn by_markov(recursion: &Recursion<1>, intervals: &[Interval], job: &Job) -> Outcome<Option<Estimate>> {
+    // Digits are cheap here: the nodes grow as their square root.
+    let accuracy = |depth: f64| Accuracy::new(0.1 * Accuracy::for_job(job, 1, intervals.len(), depth).step);
+    let narrow = intervals.iter().zip(&recursion.steps).all(|(interval, step)| interval.width < 16.0 * step.sd);
+    if let Some(markov) = narrow.then(|| Markov::plan(recursion, intervals, None, accuracy(0.0))).flatten() {
+        return markov.solve(job);
+    }
+    let guide = Guide::new(recursion, intervals, false, job.watch)?;
+    let markov = Markov::plan(recursion, intervals, Some(&guide.spreads), accuracy(guide.depth));
+    markov.filter(|_| guide.converged).map_or(Ok(None), |markov| markov.solve(job))
+}
+
+fn by_general<const R: usize>(recursion: &Recursion<R>, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
+    let (wanted, watch) = (&job.wanted, job.watch);
+    let guide = Guide::new(recursion, intervals, true, watch)?;
+    let accuracy = Accuracy::for_job(job, R, intervals.len(), guide.depth);
+    let layout = &Layout::new(recursion, intervals, &guide, accuracy.reach);
+    let descend = wanted.moments || wanted.gradient;
+    let pass = Upward { layout, accuracy, tilt: None, watch }.run(descend || wanted.draws > 0)?;
+    let error = if guide.converged { pass.error } else { f64::INFINITY };
+    let mut estimate = Estimate { log_probability: pass.log_probability, error, ..Estimate::default() };
+    if descend {
+        let rule = line::Rule { digits: accuracy.digits() + 6.0, ..accuracy.rule() };
+        let downward = Downward { layout, surfaces: &pass.surfaces, rule, watch };
+        let laws = downward.laws(wanted.covariance)?;
+        estimate.covariance = wanted.covariance.then(|| downward.covariance(&laws)).transpose()?;
+        (estimate.marginals, estimate.slopes) = (laws.marginals, laws.slopes);
+    }
+    if wanted.draws > 0 {
+        estimate.draws = Some(draws::draw(layout, &pass.surfaces, job)?);
+    }
+    for term in 0..wanted.terms.len() {
+        estimate.expectations.push(expectation(recursion, intervals, &guide, accuracy, job, term)?);
+    }
+    Ok(estimate)
+}
+
+/// A factor such as exp(5 x) moves the mass, and the windows know nothing of that. So they widen until the
+/// result stands still, and the last change is part of the error.
+fn expectation<const R: usize>(
+    recursion: &Recursion<R>,
+    intervals: &[Interval],
+    guide: &Guide<R>,
+    accuracy: Accuracy,
+    job: &Job,
+    term: usize,
+) -> Outcome<Scaled> {
+    let term = &job.wanted.terms[term];
+    let Some(functions) = job.wanted.functions.filter(|_| !term.factors.is_empty()) else {
+        return Ok(Scaled::exact(term.join.identity()));
+    };
+    let mut factors = term.factors.clone();
+    factors.sort_by_key(|factor| factor.at);
+    let mut last: Option<Scaled> = None;
+    for widening in [1.0, 1.4, 2.0, 2.8, 4.0] {
+        let accuracy = Accuracy { reach: widening * accuracy.reach, ..accuracy };
+        let window = |k: usize| guide.spreads[k].window(&intervals[k], 2.0 * accuracy.reach);
+        let tables = &Tables::new(functions, std::slice::from_ref(term), window)?;
+        let layout = &Layout::new(recursion, intervals, guide, accuracy.reach).stretched(widening);
+        let tilt = Some(Tilt { join: term.join, factors: &factors, tables });
+        let pass = Upward { layout, accuracy, tilt, watch: job.watch }.run(false)?;
+        let mut result = pass.expectation.unwrap_or(Scaled::exact(0.0));
+        let change = last.map_or(f64::INFINITY, |last| (last.at_scale(result.log_scale).value - result.value).abs());
+        let settled = change <= result.error.max(100.0 * accuracy.step * result.value.abs());
+        result.error += if settled { change } else { f64::INFINITY };
+        last = Some(result);
+        if settled {
+            break;
+        }
+    }
+    Ok(last.unwrap_or(Scaled::exact(0.0)))
+}
+
+/// Adds what both paths share: the errors of the moments, and the gradient at observed values.
+fn finish<const R: usize>(recursion: &Recursion<R>, intervals: &[Interval], job: &Job, mut estimate: Estimate) -> Outcome<Estimate> {
+    if !estimate.log_probability.is_finite() || estimate.error.is_nan() {
+        (estimate.log_probability, estimate.error) = (f64::NEG_INFINITY, f64::INFINITY);
+    }
+    // An error in the log density moves a mean by about as many standard deviations.
+    let relative = 10.0 * estimate.error.min(1.0) + TOLERANCES[R - 1];
+    for marginal in &mut estimate.marginals {
+        marginal.mean_error = relative * marginal.variance.sqrt() + 4.0 * f64::EPSILON * marginal.mean.abs();
+        marginal.variance_error = 3.0 * relative * marginal.variance;
+    }
+    if job.wanted.gradient && intervals.iter().any(Interval::is_observed) {
+        let pulls = recursion.whiten_transposed(recursion.whiten(estimate.marginals.iter().map(|m| m.mean).collect()));
+        for k in (0..intervals.len()).filter(|&k| intervals[k].is_observed()) {
+            estimate.slopes[k] = Slopes::shared(-pulls[k]);
+        }
+    }
+    Ok(estimate)
+}

@@ -1,0 +1,93 @@
+//! Runs work on a pool of its own while R's thread waits: it watches for Ctrl-C, draws the progress bar and
+//! evaluates the user's functions, so that no worker ever calls R. rayon's global pool would hang after a fork.
+
+use crate::request::{doubles, Fields};
+use extendr_api::prelude::*;
+use std::ffi::{c_int, c_void};
+use std::sync::mpsc::{channel, RecvTimeoutError, Sender};
+use std::time::{Duration, Instant};
+use tmvn_core::failure::{Failure, Outcome};
+use tmvn_core::observable::Functions;
+use tmvn_core::watch::Watch;
+
+const POLL: Duration = Duration::from_millis(100);
+const QUIET_START: Duration = Duration::from_secs(1);
+const STACK: usize = 16 << 20;
+
+extern "C" {
+    fn R_ToplevelExec(function: unsafe extern "C" fn(*mut c_void), data: *mut c_void) -> c_int;
+    fn R_CheckUserInterrupt();
+}
+
+/// Consumes a pending interrupt, which R must then signal again.
+fn interrupted() -> bool {
+    unsafe extern "C" fn check(_: *mut c_void) {
+        R_CheckUserInterrupt();
+    }
+    // SAFETY: this is R's thread, and `R_ToplevelExec` stops the jump before it crosses a frame that owns anything.
+    unsafe { R_ToplevelExec(check, std::ptr::null_mut()) == 0 }
+}
+
+/// A function's number (-1 for that of the whole vector), its argument, and where the values go.
+type Call = (f64, Vec<f64>, Sender<Option<Vec<f64>>>);
+
+/// The user's functions, as the workers see them. Dropping it tells R's thread that the work is over.
+pub struct Remote {
+    calls: Sender<Call>,
+    breaks: Vec<Vec<f64>>,
+}
+
+impl Remote {
+    fn call(&self, function: f64, points: &[f64]) -> Outcome<Vec<f64>> {
+        let (sender, receiver) = channel();
+        self.calls.send((function, points.to_vec(), sender)).map_err(|_| Failure::Callback)?;
+        receiver.recv().ok().flatten().ok_or(Failure::Callback)
+    }
+}
+
+impl Functions for Remote {
+    fn evaluate(&self, function: usize, points: &[f64]) -> Outcome<Vec<f64>> {
+        self.call(function as f64, points)
+    }
+
+    fn breaks(&self, function: usize) -> &[f64] {
+        self.breaks.get(function).map_or(&[], |breaks| breaks)
+    }
+
+    fn evaluate_whole(&self, draws: &[f64]) -> Outcome<Vec<f64>> {
+        self.call(-1.0, draws)
+    }
+}
+
+pub fn in_pool<T: Send>(request: &Fields, watch: &Watch, work: impl FnOnce(&Remote) -> Outcome<T> + Send) -> Outcome<T> {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(request.count("threads").unwrap_or(0)).stack_size(STACK);
+    let pool = pool.build().expect("the system refused to start a thread");
+    let (evaluate, progress) = (request.get("evaluate"), request.get("progress"));
+    let (calls, inbox) = channel();
+    let remote = Remote { calls, breaks: request.list("breaks").values().map(|breaks| doubles(&breaks).to_vec()).collect() };
+    let (mut outcome, start, mut polled) = (None, Instant::now(), Instant::now());
+    pool.in_place_scope(|scope| {
+        let (outcome, inbox) = (&mut outcome, inbox);
+        scope.spawn(move |_| *outcome = Some(work(&remote)));
+        loop {
+            match inbox.recv_timeout(POLL) {
+                Ok((function, points, answer)) => {
+                    let values = evaluate.filter(|_| watch.check().is_ok()).and_then(|f| f.call(pairlist!(function, points)).ok());
+                    // A worker that has stopped waiting needs no answer.
+                    let _ = answer.send(values.and_then(|values| values.as_real_vector()));
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => break,
+            }
+            if polled.elapsed() >= POLL {
+                polled = Instant::now();
+                // An interrupt can also strike while the bar is being drawn.
+                let bar = progress.filter(|_| start.elapsed() >= QUIET_START);
+                if interrupted() || bar.is_some_and(|bar| bar.call(pairlist!(watch.fraction())).is_err()) {
+                    watch.stop();
+                }
+            }
+        }
+    });
+    watch.check().and(outcome.expect("the scope waits for its work"))
+}
