@@ -59,12 +59,20 @@ impl Functions for Remote {
     }
 }
 
-pub fn in_pool<T: Send>(request: &Fields, watch: &Watch, work: impl FnOnce(&Remote) -> Outcome<T> + Send) -> Outcome<T> {
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(request.count("threads").unwrap_or(0)).stack_size(STACK);
+pub fn in_pool<T: Send>(
+    request: &Fields,
+    watch: &Watch,
+    work: impl FnOnce(&Remote) -> Outcome<T> + Send,
+) -> Outcome<T> {
+    let pool =
+        rayon::ThreadPoolBuilder::new().num_threads(request.count("threads").unwrap_or(0)).stack_size(STACK);
     let pool = pool.build().expect("the system refused to start a thread");
     let (evaluate, progress) = (request.get("evaluate"), request.get("progress"));
     let (calls, inbox) = channel();
-    let remote = Remote { calls, breaks: request.list("breaks").values().map(|breaks| doubles(&breaks).to_vec()).collect() };
+    let remote = Remote {
+        calls,
+        breaks: request.list("breaks").values().map(|breaks| doubles(&breaks).to_vec()).collect(),
+    };
     let (mut outcome, start, mut polled) = (None, Instant::now(), Instant::now());
     pool.in_place_scope(|scope| {
         let (outcome, inbox) = (&mut outcome, inbox);
@@ -72,7 +80,9 @@ pub fn in_pool<T: Send>(request: &Fields, watch: &Watch, work: impl FnOnce(&Remo
         loop {
             match inbox.recv_timeout(POLL) {
                 Ok((function, points, answer)) => {
-                    let values = evaluate.filter(|_| watch.check().is_ok()).and_then(|f| f.call(pairlist!(function, points)).ok());
+                    let values = evaluate
+                        .filter(|_| watch.check().is_ok())
+                        .and_then(|f| f.call(pairlist!(function, points)).ok());
                     // A worker that has stopped waiting needs no answer.
                     let _ = answer.send(values.and_then(|values| values.as_real_vector()));
                 }

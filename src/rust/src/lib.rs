@@ -14,10 +14,18 @@ fn tmvn_run(request: List) -> Robj {
     // The message goes to R; it should not be printed as well.
     static QUIET: std::sync::Once = std::sync::Once::new();
     QUIET.call_once(|| std::panic::set_hook(Box::new(|_| ())));
-    catch_unwind(AssertUnwindSafe(|| task::run(&request::Fields::new(&request)).into_r())).unwrap_or_else(|panic| {
-        let message = panic.downcast_ref::<String>().cloned().or(panic.downcast_ref::<&str>().map(|text| text.to_string()));
-        reply::Reply::default().text("failure", "panic").text("message", message.unwrap_or_default()).into_r()
-    })
+    catch_unwind(AssertUnwindSafe(|| task::run(&request::Fields::new(&request)).into_r())).unwrap_or_else(
+        |panic| {
+            let message = panic
+                .downcast_ref::<String>()
+                .cloned()
+                .or(panic.downcast_ref::<&str>().map(|text| text.to_string()));
+            reply::Reply::default()
+                .text("failure", "panic")
+                .text("message", message.unwrap_or_default())
+                .into_r()
+        },
+    )
 }
 
 extendr_module! {

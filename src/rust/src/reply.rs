@@ -60,7 +60,9 @@ impl Reply {
     /// Positions count from one. `instead` is a method that takes the problem.
     pub fn failure(failure: Failure, instead: Method) -> Self {
         let kind = |kind: &str| Self::default().text("failure", kind);
-        let entry = |name: &str, row: usize, column: usize| kind(name).number("row", row as f64 + 1.0).number("column", column as f64 + 1.0);
+        let entry = |name: &str, row: usize, column: usize| {
+            kind(name).number("row", row as f64 + 1.0).number("column", column as f64 + 1.0)
+        };
         match failure {
             Failure::Interrupted => kind("interrupted"),
             Failure::NotFinite { row, column } => entry("not_finite", row, column),
@@ -68,8 +70,12 @@ impl Reply {
             Failure::NotPositive { at } => kind("not_positive").number("at", at as f64 + 1.0),
             Failure::Singular => kind("singular"),
             Failure::EmptyBox => kind("empty_box"),
-            Failure::Unsupported(reason) => kind("unsupported").text("reason", reason).method("instead", instead),
-            Failure::TooLarge { what, size, limit } => kind("too_large").text("what", what).number("size", size).number("limit", limit),
+            Failure::Unsupported(reason) => {
+                kind("unsupported").text("reason", reason).method("instead", instead)
+            }
+            Failure::TooLarge { what, size, limit } => {
+                kind("too_large").text("what", what).number("size", size).number("limit", limit)
+            }
             Failure::Callback => kind("callback"),
             Failure::Rough => kind("rough"),
         }

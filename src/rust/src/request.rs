@@ -8,7 +8,8 @@ use tmvn_core::matrix::sparse::Sparse;
 use tmvn_core::matrix::Matrix;
 use tmvn_core::observable::{Factor, Join, Term};
 
-pub const METHODS: [(&str, Method); 3] = [("sweep", Method::Sweep), ("hierarchical", Method::Hierarchical), ("montecarlo", Method::MonteCarlo)];
+pub const METHODS: [(&str, Method); 3] =
+    [("sweep", Method::Sweep), ("hierarchical", Method::Hierarchical), ("montecarlo", Method::MonteCarlo)];
 
 /// The elements of a named list that are not NULL.
 pub struct Fields(Vec<(&'static str, Robj)>);
@@ -39,7 +40,9 @@ impl Fields {
     }
 
     pub fn text(&self, name: &str) -> &str {
-        self.get(name).and_then(|value| value.as_str()).unwrap_or_else(|| panic!("the request lacks `{name}`"))
+        self.get(name)
+            .and_then(|value| value.as_str())
+            .unwrap_or_else(|| panic!("the request lacks `{name}`"))
     }
 
     pub fn list(&self, name: &str) -> List {
@@ -59,7 +62,8 @@ impl Fields {
 
     pub fn matrix(&self) -> Matrix<'_> {
         let number = |name: &str| self.numbers(name)[0];
-        let indices = |name: &str| self.get(name).and_then(|value| value.as_integer_slice()).unwrap_or(&[]).iter();
+        let indices =
+            |name: &str| self.get(name).and_then(|value| value.as_integer_slice()).unwrap_or(&[]).iter();
         let n = number("n") as usize;
         match self.text("kind") {
             "dense" => Matrix::dense(n, self.numbers("values")),
@@ -69,7 +73,14 @@ impl Fields {
                 values: self.numbers("values").to_vec(),
             }),
             "tridiagonal" => Matrix::Tridiagonal { n, diag: self.numbers("diag"), off: self.numbers("off") },
-            "kernel" => Matrix::Kernel(Kernel::new(n, self.numbers("locations"), number("range"), number("smoothness"), number("variance"), number("nugget"))),
+            "kernel" => Matrix::Kernel(Kernel::new(
+                n,
+                self.numbers("locations"),
+                number("range"),
+                number("smoothness"),
+                number("variance"),
+                number("nugget"),
+            )),
             "arma" => Matrix::Arma(Arma::new(n, self.numbers("ar"), self.numbers("ma"), number("variance"))),
             "factor" => Matrix::Factor { diag: self.numbers("diag"), loadings: self.numbers("loadings") },
             other => panic!("the matrix is of the unknown kind `{other}`"),
@@ -81,7 +92,12 @@ impl Fields {
         let term = |term: Robj| {
             let term = Self::new(&term.as_list().unwrap_or_default());
             let pairs = term.numbers("at").iter().zip(term.numbers("fun"));
-            let factors = pairs.map(|(&at, &function)| Factor { at: at as usize, function: function as usize, shift: 0.0, scale: 1.0 });
+            let factors = pairs.map(|(&at, &function)| Factor {
+                at: at as usize,
+                function: function as usize,
+                shift: 0.0,
+                scale: 1.0,
+            });
             let join = if term.flag("sum") { Join::Sum } else { Join::Product };
             (Term { join, factors: factors.collect() }, term.numbers("coefficient")[0])
         };

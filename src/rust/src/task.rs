@@ -6,7 +6,8 @@ use crate::request::Fields;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tmvn_core::estimate::{Estimate, Job, Method, Settings, Slopes, Wanted};
 use tmvn_core::failure::{Failure, Outcome};
-use tmvn_core::matrix::{Matrix, Role};
+use tmvn_core::interval::Interval;
+use tmvn_core::matrix::{recycled, Matrix, Role};
 use tmvn_core::numeric::dense::for_each;
 use tmvn_core::numeric::normal::LOG_ROOT_2PI;
 use tmvn_core::observable::{Functions, Scaled, Term};
@@ -48,7 +49,9 @@ pub fn run(request: &Fields) -> Reply {
         }),
         _ => solve(request, matrix, watch, has_sweep),
     };
-    outcome.unwrap_or_else(|failure| Reply::failure(failure, if has_sweep.load(Relaxed) { Method::Sweep } else { Method::MonteCarlo }))
+    outcome.unwrap_or_else(|failure| {
+        Reply::failure(failure, if has_sweep.load(Relaxed) { Method::Sweep } else { Method::MonteCarlo })
+    })
 }
 
 fn solve(request: &Fields, matrix: &Matrix, watch: &Watch, has_sweep: &AtomicBool) -> Outcome<Reply> {
@@ -66,8 +69,15 @@ fn solve(request: &Fields, matrix: &Matrix, watch: &Watch, has_sweep: &AtomicBoo
         other => panic!("there is no task `{other}`"),
     };
     let vectors = ["lower", "upper", "mean"].map(|name| request.numbers(name));
-    let call = Call { task, vectors, boxes: request.count("boxes").unwrap_or(1), settings: request.settings(), watch };
-    let (role, settings) = (if request.flag("precision") { Role::Precision } else { Role::Covariance }, &call.settings);
+    let call = Call {
+        task,
+        vectors,
+        boxes: request.count("boxes").unwrap_or(1),
+        settings: request.settings(),
+        watch,
+    };
+    let (role, settings) =
+        (if request.flag("precision") { Role::Precision } else { Role::Covariance }, &call.settings);
     let analyse = || {
         matrix.validate(role, watch)?;
         let plan = Plan::new(matrix, role, settings, watch)?;
@@ -77,38 +87,51 @@ fn solve(request: &Fields, matrix: &Matrix, watch: &Watch, has_sweep: &AtomicBoo
     let small = matrix.size() <= if matches!(matrix, Matrix::Dense(_)) { 300 } else { 20_000 };
     match small.then(analyse).transpose()? {
         Some(plan) if call.is_brief(&plan) => call.answer(plan, None),
-        plan => in_pool(request, watch, |functions| call.answer(plan.map_or_else(analyse, Ok)?, Some(functions))),
+        plan => {
+            in_pool(request, watch, |functions| call.answer(plan.map_or_else(analyse, Ok)?, Some(functions)))
+        }
     }
 }
 
 impl Call<'_> {
     /// Only costs that the box cannot blow up count as known.
     fn is_brief(&self, plan: &Plan) -> bool {
-        let description = plan.describe(&self.settings);
+        let description = plan.describe(|_| Interval::new(0.0, 1.0), &self.settings);
         let known = match description.method {
             Method::Sweep => description.rank < Some(2),
             Method::MonteCarlo => self.settings.tol.is_none(),
             Method::Hierarchical => false,
         };
         let plain = matches!(self.task, Task::Probability { .. } | Task::Moments { covariance: false });
-        matches!(self.task, Task::Plan) || (known && plain && description.seconds * self.boxes as f64 <= BRIEF)
+        matches!(self.task, Task::Plan)
+            || (known && plain && description.seconds * self.boxes as f64 <= BRIEF)
     }
 
     fn answer(&self, plan: Plan, functions: Option<&dyn Functions>) -> Outcome<Reply> {
         if let Task::Plan = self.task {
             self.settings.method.map_or(Ok(()), |method| plan.admits(method))?;
-            let description = plan.describe(&self.settings);
-            let reply = Reply::default().method("method", description.method).text("structure", description.structure);
-            let reply = reply.number("rank", description.rank.map(|rank| rank as f64)).number("blocks", description.blocks as f64);
-            return Ok(reply.text("reason", description.reason).number("seconds", description.seconds * self.boxes as f64));
+            let [lower, upper, _] = self.vectors;
+            let description =
+                plan.describe(|k| Interval::new(recycled(lower, k), recycled(upper, k)), &self.settings);
+            let reply = Reply::default()
+                .method("method", description.method)
+                .text("structure", description.structure);
+            let reply = reply
+                .number("rank", description.rank.map(|rank| rank as f64))
+                .number("blocks", description.blocks as f64);
+            return Ok(reply
+                .text("reason", description.reason)
+                .number("seconds", description.seconds * self.boxes as f64));
         }
         let solver = &Solver::new(plan, &self.settings, self.watch)?;
         let problem = |number: usize| {
             let n = solver.size();
-            let [lower, upper, mean] = self.vectors.map(|all| if all.len() > n { &all[number * n..][..n] } else { all });
+            let [lower, upper, mean] =
+                self.vectors.map(|all| if all.len() > n { &all[number * n..][..n] } else { all });
             Problem { solver, lower, upper, mean }
         };
-        let (job, none) = (|wanted| Job { wanted, settings: self.settings, watch: self.watch }, Wanted::default());
+        let (job, none) =
+            (|wanted| Job { wanted, settings: self.settings, watch: self.watch }, Wanted::default());
         match &self.task {
             Task::Plan => unreachable!("a plan was answered above"),
             &Task::Probability { density, gradient } => {
@@ -119,7 +142,9 @@ impl Call<'_> {
                 })?;
                 let slopes = || estimates.iter().flat_map(|estimate| &estimate.slopes);
                 let reply = Reply::of(&estimates).numbers("gradient_mean", slopes().map(Slopes::in_mean));
-                Ok(reply.numbers("gradient_lower", slopes().map(|s| s.lower)).numbers("gradient_upper", slopes().map(|s| s.upper)))
+                Ok(reply
+                    .numbers("gradient_lower", slopes().map(|s| s.lower))
+                    .numbers("gradient_upper", slopes().map(|s| s.upper)))
             }
             Task::Expect { terms, coefficients, whole } => {
                 let job = job(Wanted { terms, functions, volume: true, ..none });
@@ -127,10 +152,15 @@ impl Call<'_> {
             }
             &Task::Moments { covariance } => {
                 let estimate = problem(0).solve_as_box(&job(Wanted { moments: true, covariance, ..none }))?;
-                let (reply, marginals) = (Reply::of(std::slice::from_ref(&estimate)), || estimate.marginals.iter());
-                let reply = reply.numbers("mean", marginals().map(|m| m.mean)).numbers("var", marginals().map(|m| m.variance));
+                let (reply, marginals) =
+                    (Reply::of(std::slice::from_ref(&estimate)), || estimate.marginals.iter());
+                let reply = reply
+                    .numbers("mean", marginals().map(|m| m.mean))
+                    .numbers("var", marginals().map(|m| m.variance));
                 let reply = reply.numbers("mean_error", marginals().map(|m| m.mean_error));
-                Ok(reply.numbers("var_error", marginals().map(|m| m.variance_error)).table("cov", estimate.covariance))
+                Ok(reply
+                    .numbers("var_error", marginals().map(|m| m.variance_error))
+                    .table("cov", estimate.covariance))
             }
             &Task::Sample { count } => {
                 let estimate = problem(0).solve_as_box(&job(Wanted { draws: count, ..none }))?;
@@ -138,17 +168,31 @@ impl Call<'_> {
                 Ok(reply.number("ess", estimate.pool).table("draws", estimate.draws))
             }
             &Task::Quantile { levels, two_sided } => {
-                let found = levels.iter().map(|&p| quantile(solver, p, two_sided, &job(none))).collect::<Outcome<Vec<_>>>()?;
+                let found = levels
+                    .iter()
+                    .map(|&p| quantile(solver, p, two_sided, &job(none)))
+                    .collect::<Outcome<Vec<_>>>()?;
                 let reply = Reply::of(&found.iter().map(|q| q.estimate.clone()).collect::<Vec<_>>());
-                Ok(reply.numbers("quantile", found.iter().map(|q| q.value)).numbers("quantile_error", found.iter().map(|q| q.error)))
+                Ok(reply
+                    .numbers("quantile", found.iter().map(|q| q.value))
+                    .numbers("quantile_error", found.iter().map(|q| q.error)))
             }
         }
     }
 }
 
-fn expect(problem: Problem, job: &Job, coefficients: &[f64], whole: Option<&dyn Functions>) -> Outcome<Reply> {
+fn expect(
+    problem: Problem,
+    job: &Job,
+    coefficients: &[f64],
+    whole: Option<&dyn Functions>,
+) -> Outcome<Reply> {
     let mut estimate = problem.solve_as_box(job)?;
-    let terms = estimate.expectations.iter().zip(coefficients).map(|(term, &coefficient)| *term * Scaled::exact(coefficient));
+    let terms = estimate
+        .expectations
+        .iter()
+        .zip(coefficients)
+        .map(|(term, &coefficient)| *term * Scaled::exact(coefficient));
     let mut total = terms.reduce(|a, b| a + b).unwrap_or(Scaled::exact(1.0));
     if let Some(functions) = whole {
         let (average, unreliable) = problem.average(functions, job)?;

@@ -64,7 +64,8 @@ impl<'a> Job<'a> {
 
     /// The terms with each factor replaced or dropped.
     pub fn map_factors(&self, map: impl Fn(&Factor) -> Option<Factor>) -> Vec<Term> {
-        let each = |term: &Term| Term { join: term.join, factors: term.factors.iter().filter_map(&map).collect() };
+        let each =
+            |term: &Term| Term { join: term.join, factors: term.factors.iter().filter_map(&map).collect() };
         self.wanted.terms.iter().map(each).collect()
     }
 }

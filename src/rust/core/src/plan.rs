@@ -2,6 +2,7 @@
 
 use crate::estimate::{Method, Settings};
 use crate::failure::Outcome;
+use crate::interval::Interval;
 use crate::matrix::recursion::Ranked;
 use crate::matrix::structure::{Part, Structure};
 use crate::matrix::{Matrix, Role};
@@ -10,6 +11,8 @@ use crate::{either_rank, montecarlo, sweep};
 
 /// Up to this many bounded or observed sites, a spec is written out as a dense matrix.
 pub const DENSE_SITES: usize = 4000;
+/// Every matrix up to this size has rank 2 or less.
+pub const ALWAYS_EXACT: usize = 5;
 pub const NEIGHBOURS: usize = 30;
 /// A sparse precision up to this size is inverted, since the dense methods can do more with it.
 const INVERTED: usize = 64;
@@ -26,6 +29,8 @@ pub enum Route {
     Markov,
     RankOne,
     RankTwo,
+    /// Dense, but of rank 2 once its observed and free coordinates are set aside.
+    Reduced,
     Dense,
     Sparse,
     Vecchia,
@@ -47,7 +52,8 @@ impl<'a> Plan<'a> {
     /// The matrix must have passed `Matrix::validate`.
     pub fn new(matrix: &'a Matrix<'a>, role: Role, settings: &Settings, watch: &Watch) -> Outcome<Self> {
         let structure = Structure::of(matrix, role, settings.tolerance(sweep::TOLERANCES[0]), watch)?;
-        let structure = if settings.method == Some(Method::MonteCarlo) { structure.into_one_part() } else { structure };
+        let structure =
+            if settings.method == Some(Method::MonteCarlo) { structure.into_one_part() } else { structure };
         Ok(Self { matrix, role, structure })
     }
 
@@ -63,45 +69,96 @@ impl<'a> Plan<'a> {
     /// The route of `n` coordinates under Monte Carlo.
     pub fn sampling_route(&self, n: usize, settings: &Settings) -> Route {
         match (self.matrix, self.role) {
-            (Matrix::Sparse(_) | Matrix::Tridiagonal { .. }, Role::Precision) if n > INVERTED => Route::Sparse,
-            (Matrix::Kernel(_) | Matrix::Arma(_), Role::Covariance) if n > DENSE_SITES || settings.neighbours.is_some() => Route::Vecchia,
+            (Matrix::Sparse(_) | Matrix::Tridiagonal { .. }, Role::Precision) if n > INVERTED => {
+                Route::Sparse
+            }
+            (Matrix::Kernel(_) | Matrix::Arma(_), Role::Covariance)
+                if n > DENSE_SITES || settings.neighbours.is_some() =>
+            {
+                Route::Vecchia
+            }
             _ => Route::Dense,
         }
     }
 
-    pub fn describe(&self, settings: &Settings) -> Description {
+    /// `interval` gives each coordinate's side of the box.
+    pub fn describe(&self, interval: impl Fn(usize) -> Interval, settings: &Settings) -> Description {
         let parts = &self.structure.parts;
-        let seconds = |part: &Part| {
-            let n = part.indices.len() as f64;
-            let draws = settings.draws.unwrap_or(montecarlo::affordable_draws(part.indices.len())) as f64;
-            n * match self.route(part, settings) {
-                _ if settings.method == Some(Method::Hierarchical) => 1e-10 * (settings.terms.unwrap_or(128) as f64).powi(3),
-                Route::Markov => 2e-6,
-                Route::RankOne => 2e-5,
-                Route::RankTwo => 1e-3,
-                Route::Dense => draws * (5e-9 + 2e-11 * n) + 2e-10 * n * n,
-                Route::Sparse => draws * 1.5e-8,
-                Route::Vecchia => draws * 1.5e-9 * settings.neighbours.unwrap_or(NEIGHBOURS) as f64,
-            }
+        let forced = settings.method == Some(Method::MonteCarlo);
+        // A covariance without structure is integrated only over its bounded coordinates.
+        let assess = |part: &Part| {
+            let (whole, route) = (part.indices.len(), self.route(part, settings));
+            let count =
+                |is: fn(&Interval) -> bool| part.indices.iter().filter(|&&k| is(&interval(k))).count();
+            let (route, n, observed) = match route {
+                Route::Dense | Route::Vecchia => {
+                    let (observed, involved) =
+                        (count(Interval::is_observed), whole - count(Interval::is_free));
+                    match (self.sampling_route(involved, settings), involved - observed) {
+                        (Route::Dense, n) if n <= ALWAYS_EXACT && n < whole && !forced => {
+                            (Route::Reduced, n, observed)
+                        }
+                        (route, n) => (route, n, observed),
+                    }
+                }
+                _ => (route, whole, 0),
+            };
+            (route, seconds(route, n, observed, settings))
         };
-        let hardest = parts.iter().max_by_key(|part| self.route(part, settings));
-        let forks = hardest.and_then(|part| part.exact.as_ref()).is_some_and(|exact| either_rank!(&exact.recursion, r => !r.is_chain()));
+        let assessed: Vec<(Route, f64)> = parts.iter().map(assess).collect();
+        let (hardest, route) =
+            parts.iter().zip(&assessed).map(|(part, own)| (part, own.0)).max_by_key(|own| own.1).unzip();
+        let forks = hardest
+            .and_then(|part| part.exact.as_ref())
+            .is_some_and(|exact| either_rank!(&exact.recursion, r => !r.is_chain()));
         let blocks = self.structure.blocks;
-        let (structure, rank) = match hardest.map(|part| self.route(part, settings)) {
+        let (structure, rank) = match route {
             None => ("constants", Some(0)),
             Some(Route::Markov) if blocks == self.matrix.size() => ("independent coordinates", Some(0)),
             Some(Route::Markov) => (if forks { "Markov forest" } else { "Markov chain" }, Some(1)),
             Some(Route::RankOne) => ("quasiseparable", Some(1)),
             Some(Route::RankTwo) => ("quasiseparable", Some(2)),
+            Some(Route::Reduced) => ("dense, with at most five bounded coordinates", Some(2)),
             Some(Route::Dense) => ("dense", None),
             Some(Route::Sparse) => ("sparse precision", None),
             Some(Route::Vecchia) => ("Vecchia's approximation", None),
         };
         let (method, reason) = match (settings.method, rank) {
             (Some(method), _) => (method, "This method was asked for."),
-            (None, Some(_)) => (Method::Sweep, "The matrix has a recursion on at most two numbers, which the sweep integrates in O(N)."),
-            (None, None) => (Method::MonteCarlo, "No structure of rank 1 or 2 fits the matrix within the tolerance."),
+            (None, Some(_)) => (
+                Method::Sweep,
+                "The matrix has a recursion on at most two numbers, which the sweep integrates in O(N).",
+            ),
+            (None, None) => {
+                (Method::MonteCarlo, "No structure of rank 1 or 2 fits the matrix within the tolerance.")
+            }
         };
-        Description { method, structure, rank, blocks, reason, seconds: parts.iter().map(seconds).sum() }
+        Description {
+            method,
+            structure,
+            rank,
+            blocks,
+            reason,
+            seconds: assessed.iter().map(|own| own.1).sum(),
+        }
+    }
+}
+
+/// The rough cost of integrating `n` coordinates, after conditioning on `observed` others.
+fn seconds(route: Route, n: usize, observed: usize, settings: &Settings) -> f64 {
+    let draws = settings.draws.unwrap_or(montecarlo::affordable_draws(n)) as f64;
+    let (n, observed, neighbours) =
+        (n as f64, observed as f64, settings.neighbours.unwrap_or(NEIGHBOURS) as f64);
+    let conditioning = 3e-11 * observed.powi(3) + 2e-8 * observed.powi(2);
+    match route {
+        _ if settings.method == Some(Method::Hierarchical) => {
+            n * 1e-10 * (settings.terms.unwrap_or(96) as f64).powi(3)
+        }
+        Route::Markov => n * 2e-6,
+        Route::RankOne => n * 2e-5,
+        Route::RankTwo | Route::Reduced => n * 1e-3 + conditioning,
+        Route::Dense => n * (draws * (5e-9 + 2e-11 * n) + 2e-10 * n * n) + conditioning,
+        Route::Sparse => n * draws * 1.5e-8,
+        Route::Vecchia => neighbours * (n * draws * 1.5e-9 + observed * 5e-6),
     }
 }

@@ -31,15 +31,22 @@ impl Problem<'_> {
     /// Solves for what the job wants; the factors of its terms apply to the user's coordinates. The log
     /// probability holds the densities of observed values.
     pub fn solve(&self, job: &Job) -> Outcome<Estimate> {
-        let intervals: Vec<Interval> = self.bounds().enumerate().map(|(k, bounds)| bounds.from(recycled(self.mean, k))).collect();
-        let terms = job.map_factors(|factor| Some(Factor { shift: recycled(self.mean, factor.at), ..*factor }));
+        let intervals: Vec<Interval> =
+            self.bounds().enumerate().map(|(k, bounds)| bounds.from(recycled(self.mean, k))).collect();
+        let terms =
+            job.map_factors(|factor| Some(Factor { shift: recycled(self.mean, factor.at), ..*factor }));
         let mut estimate = self.solver.solve(&intervals, &job.with_terms(&terms))?;
         if intervals.iter().all(Interval::is_free) {
             (estimate.log_probability, estimate.error) = (0.0, 0.0);
         } else if !intervals.iter().any(Interval::is_observed) && job.settings.terms.is_none() {
             estimate.log_probability = estimate.log_probability.min(0.0);
         }
-        for (k, bounds) in self.bounds().enumerate().take_while(|_| !estimate.marginals.is_empty() || estimate.draws.is_some()).collect::<Vec<_>>() {
+        for (k, bounds) in self
+            .bounds()
+            .enumerate()
+            .take_while(|_| !estimate.marginals.is_empty() || estimate.draws.is_some())
+            .collect::<Vec<_>>()
+        {
             let restore = |x: &mut f64| *x = bounds.clamp(*x + recycled(self.mean, k));
             if let Some(marginal) = estimate.marginals.get_mut(k) {
                 restore(&mut marginal.mean);
@@ -54,7 +61,11 @@ impl Problem<'_> {
     /// Like `solve`, but a box with an observed value has probability zero.
     pub fn solve_as_box(&self, job: &Job) -> Outcome<Estimate> {
         let estimate = self.solve(job)?;
-        Ok(if self.is_flat() { Estimate { log_probability: f64::NEG_INFINITY, error: 0.0, ..estimate } } else { estimate })
+        Ok(if self.is_flat() {
+            Estimate { log_probability: f64::NEG_INFINITY, error: 0.0, ..estimate }
+        } else {
+            estimate
+        })
     }
 
     fn is_flat(&self) -> bool {
@@ -65,9 +76,11 @@ impl Problem<'_> {
     pub fn probability(&self, density: bool, job: &Job) -> Outcome<Estimate> {
         let job = Job { wanted: Wanted { smooth: density, ..job.wanted }, ..*job };
         match if !density && self.is_flat() { Err(Failure::EmptyBox) } else { self.solve(&job) } {
-            Err(Failure::EmptyBox) if !job.wanted.gradient => {
-                Ok(Estimate { log_probability: f64::NEG_INFINITY, method: job.settings.method.unwrap_or_default(), ..Estimate::default() })
-            }
+            Err(Failure::EmptyBox) if !job.wanted.gradient => Ok(Estimate {
+                log_probability: f64::NEG_INFINITY,
+                method: job.settings.method.unwrap_or_default(),
+                ..Estimate::default()
+            }),
             outcome => outcome,
         }
     }
@@ -87,14 +100,18 @@ impl Problem<'_> {
             let draws = estimate.draws.ok_or(Failure::EmptyBox)?;
             // Short calls let the caller notice an interrupt.
             for rows in (0..wanted.draws).collect::<Vec<_>>().chunks((100_000 / n).clamp(1, 4096)) {
-                values.extend(functions.evaluate_whole(&rows.iter().flat_map(|&i| draws.row(i).iter().copied()).collect::<Vec<_>>())?);
+                values.extend(functions.evaluate_whole(
+                    &rows.iter().flat_map(|&i| draws.row(i).iter().copied()).collect::<Vec<_>>(),
+                )?);
             }
         }
-        let (count, size) = (count as f64, values.iter().fold(f64::MIN_POSITIVE, |most, x| x.abs().max(most)));
+        let (count, size) =
+            (count as f64, values.iter().fold(f64::MIN_POSITIVE, |most, x| x.abs().max(most)));
         let mean = values.iter().map(|x| x / size).sum::<f64>() / count;
         let variance = values.iter().map(|x| (x / size - mean).powi(2)).sum::<f64>() / (count - 1.0);
         // What no draw met has a chance of up to 4.6 / count. It is taken to be as large as the largest value seen.
-        let error = BOUND * (variance * (1.0 / count + 1.0 / pool)).sqrt() * size + 4.6 / count * if size > 1e-300 { size } else { 1.0 };
+        let error = BOUND * (variance * (1.0 / count + 1.0 / pool)).sqrt() * size
+            + 4.6 / count * if size > 1e-300 { size } else { 1.0 };
         Ok((Scaled { value: mean * size, error, log_scale: 0.0 }, unreliable))
     }
 }

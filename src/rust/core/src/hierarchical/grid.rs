@@ -4,7 +4,8 @@
 
 use super::centre::power_of_two;
 use crate::failure::{check_size, Outcome};
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
+use crate::vectorised;
 use crate::watch::Watch;
 use faer::linalg::matmul::matmul;
 use faer::{Accum, MatMut, MatRef, Par};
@@ -58,17 +59,14 @@ impl Grid {
 }
 
 fn largest(values: &[f64]) -> f64 {
-    vectorised(
-        #[inline(always)]
-        || {
-            let (chunks, mut most) = (values.chunks_exact(LANES), Lanes::ZERO);
-            let rest = chunks.remainder().iter().fold(0.0, |most: f64, x| most.max(x.abs()));
-            for chunk in chunks {
-                most = Lanes::load(chunk).abs().max(most);
-            }
-            rest.max(most.largest())
-        },
-    )
+    vectorised!({
+        let (chunks, mut most) = (values.chunks_exact(LANES), Lanes::ZERO);
+        let rest = chunks.remainder().iter().fold(0.0, |most: f64, x| most.max(x.abs()));
+        for chunk in chunks {
+            most = Lanes::load(chunk).abs().max(most);
+        }
+        rest.max(most.largest())
+    })
 }
 
 /// The matrix product. Its blocks depend on the shapes alone, so the bits do not depend on the threads.

@@ -8,7 +8,8 @@ use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::lanes;
 use crate::numeric::chebyshev::{combine, panel};
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
+use crate::vectorised;
 use crate::watch::Watch;
 use num_complex::Complex64;
 
@@ -66,19 +67,16 @@ impl Spectrum {
                 (y, lanes!(i => values[i].re), lanes!(i => values[i].im))
             });
             let within: Vec<_> = within.collect();
-            vectorised(
-                #[inline(always)]
-                || {
-                    for (p, sum) in sums.iter_mut().enumerate() {
-                        let (mut re, mut im) = (Lanes::ZERO, Lanes::ZERO);
-                        for (y, a, b) in &within {
-                            let (sin, cos) = (width * p as f64 * y).sin_cos();
-                            (re, im) = (a.fma(cos, b.fma(-sin, re)), a.fma(sin, b.fma(cos, im)));
-                        }
-                        *sum = [sum[0] + re, sum[1] + im];
+            vectorised!({
+                for (p, sum) in sums.iter_mut().enumerate() {
+                    let (mut re, mut im) = (Lanes::ZERO, Lanes::ZERO);
+                    for (y, a, b) in &within {
+                        let (sin, cos) = (width * p as f64 * y).sin_cos();
+                        (re, im) = (a.fma(cos, b.fma(-sin, re)), a.fma(sin, b.fma(cos, im)));
                     }
-                },
-            );
+                    *sum = [sum[0] + re, sum[1] + im];
+                }
+            });
         }
         Ok(Self::Panels {
             per_unit: 1.0 / width,
@@ -120,10 +118,7 @@ fn panels(weight: &Weight, reach: f64) -> (f64, f64) {
 }
 
 fn fit(re: Lanes, im: Lanes) -> [Complex64; LANES] {
-    let [re, im] = vectorised(
-        #[inline(always)]
-        || [powers(re), powers(im)],
-    );
+    let [re, im] = vectorised!([powers(re), powers(im)]);
     std::array::from_fn(|k| Complex64::new(re[k], im[k]))
 }
 

@@ -38,7 +38,7 @@ impl<'a> Tridiagonal<'a> {
         let mut folded: Vec<Complex64> = (0..2 * m).map(|k| (integral(k) / (2 * m) as f64).into()).collect();
         FftPlanner::new().plan_fft_forward(2 * m).process(&mut folded);
         // Each child is filtered, and so is their product.
-        let weight = |j: usize| folded[j].re * filter(j as f64 * spacing).powi(3);
+        let weight = |j: usize| folded[j].re * filter(j as f64 * spacing).powi(2);
         let last = if m >= CONVERGED {
             (NEGLIGIBLE / spacing) as usize
         } else {

@@ -3,8 +3,9 @@
 //! A transform costs O(1), at worst two Faddeeva functions; a quadrature has O(M) nodes.
 
 use crate::interval::Interval;
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::quadrature::gauss_legendre;
+use crate::vectorised;
 use errorfunctions::ComplexErrorFunctions;
 use num_complex::Complex64;
 use std::f64::consts::PI;
@@ -81,20 +82,17 @@ impl Weight {
             return Moments { log_mass: self.log_peak(), mean: mode, variance: 0.0 };
         }
         let (rule, slope) = (gauss_legendre(2 * LANES), self.slope(mode));
-        let [mass, first, second] = vectorised(
-            #[inline(always)]
-            || {
-                let mut sums = [Lanes::ZERO; 3];
-                for start in [0, LANES] {
-                    let node = Lanes::load(&rule.nodes[start..]);
-                    let step = node.fma(half, middle);
-                    let mass = (-step * step.fma(0.5 * self.share, slope)).exp()
-                        * Lanes::load(&rule.weights[start..]);
-                    sums = [sums[0] + mass, mass.fma(node, sums[1]), (mass * node).fma(node, sums[2])];
-                }
-                [sums[0].sum(), sums[1].sum(), sums[2].sum()]
-            },
-        );
+        let [mass, first, second] = vectorised!({
+            let mut sums = [Lanes::ZERO; 3];
+            for start in [0, LANES] {
+                let node = Lanes::load(&rule.nodes[start..]);
+                let step = node.fma(half, middle);
+                let mass =
+                    (-step * step.fma(0.5 * self.share, slope)).exp() * Lanes::load(&rule.weights[start..]);
+                sums = [sums[0] + mass, mass.fma(node, sums[1]), (mass * node).fma(node, sums[2])];
+            }
+            [sums[0].sum(), sums[1].sum(), sums[2].sum()]
+        });
         Moments {
             log_mass: self.log_peak() + (half * mass).ln(),
             mean: mode + (middle + half * first / mass),

@@ -33,14 +33,16 @@ impl<'a> Arma<'a> {
         let theta = |j: usize| if j == 0 { 1.0 } else { self.ma[j - 1] };
         let mut response: Vec<f64> = Vec::new();
         for j in 0..=q {
-            response.push(theta(j) + self.ar.iter().zip(response.iter().rev()).map(|(a, r)| a * r).sum::<f64>());
+            response
+                .push(theta(j) + self.ar.iter().zip(response.iter().rev()).map(|(a, r)| a * r).sum::<f64>());
         }
         let forcing = |k: usize| self.variance * (k..=q).map(|j| theta(j) * response[j - k]).sum::<f64>();
         let mut system = Mat::<f64>::identity(p + 1, p + 1);
         for k in 0..=p {
             (1..=p).for_each(|i| system[(k, k.abs_diff(i))] -= self.ar[i - 1]);
         }
-        let mut gamma = system.partial_piv_lu().solve(Mat::from_fn(p + 1, 1, |k, _| forcing(k))).col_as_slice(0).to_vec();
+        let mut gamma =
+            system.partial_piv_lu().solve(Mat::from_fn(p + 1, 1, |k, _| forcing(k))).col_as_slice(0).to_vec();
         for k in p + 1..self.n {
             gamma.push(forcing(k) + self.ar.iter().zip(gamma.iter().rev()).map(|(a, g)| a * g).sum::<f64>());
         }

@@ -8,9 +8,10 @@ use super::structure::Exact;
 use super::Role;
 use crate::either_rank;
 use crate::failure::Outcome;
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::random::Random;
 use crate::tolerance::Tolerance;
+use crate::vectorised;
 use crate::watch::Watch;
 use faer::MatRef;
 
@@ -28,7 +29,7 @@ pub fn detect(
     tolerance: Tolerance,
     watch: &Watch,
 ) -> Outcome<Option<(Vec<usize>, Exact)>> {
-    let entry = |i: usize, j: usize| matrix[(i, j)];
+    let entry = |i: usize, j: usize| matrix[(i.max(j), i.min(j))];
     let (n, path) = (tree.order.len(), tree.is_chain());
     let mut given = tree.order.clone();
     given.sort_unstable();
@@ -61,7 +62,11 @@ pub fn detect(
         if misfit < LARGEST_MISFIT && (is_rounding || 2.0 * misfit <= allowed) {
             // Two coordinates are a Markov chain exactly; the probes see only their own rounding.
             let exact = Exact { recursion, misfit: if n == 2 { 0.0 } else { misfit } };
-            return Ok(Some(if built_as == role { (order.to_vec(), exact) } else { exact.inverse(order.to_vec()) }));
+            return Ok(Some(if built_as == role {
+                (order.to_vec(), exact)
+            } else {
+                exact.inverse(order.to_vec())
+            }));
         }
     }
     Ok(None)
@@ -69,32 +74,35 @@ pub fn detect(
 
 /// The Frobenius norm of the difference between the matrix and the recursion's, in coordinates that make the
 /// recursion white, and whether that difference is no more than the rounding of the entries.
-fn measure<const R: usize>(matrix: MatRef<f64>, order: &[usize], recursion: &Recursion<R>, role: Role) -> (f64, bool) {
+fn measure<const R: usize>(
+    matrix: MatRef<f64>,
+    order: &[usize],
+    recursion: &Recursion<R>,
+    role: Role,
+) -> (f64, bool) {
     let mut random = Random::new(0, 0);
-    vectorised(
-        #[inline(always)]
-        || {
-            let mut white = Vec::with_capacity(order.len());
-            for _ in order {
-                white.push((random.uniforms() - 0.5) * 12f64.sqrt());
+    vectorised!({
+        let mut white = Vec::with_capacity(order.len());
+        for _ in order {
+            white.push((random.uniforms() - 0.5) * 12f64.sqrt());
+        }
+        let (coloured, dual) = (recursion.colour(white.clone()), recursion.whiten_transposed(white));
+        let (probes, images) = if role == Role::Covariance { (dual, coloured) } else { (coloured, dual) };
+        let (mut forms, mut residual, mut size) = ([Lanes::ZERO; LANES], Lanes::ZERO, Lanes::ZERO);
+        for (k, &j) in order.iter().enumerate() {
+            let (column, mut gap) = (matrix.col(j), -images[k]);
+            for (&i, probe) in order.iter().zip(&probes) {
+                gap = probe.fma(column[i], gap);
             }
-            let (coloured, dual) = (recursion.colour(white.clone()), recursion.whiten_transposed(white));
-            let (probes, images) = if role == Role::Covariance { (dual, coloured) } else { (coloured, dual) };
-            let (mut forms, mut residual, mut size) = ([Lanes::ZERO; LANES], Lanes::ZERO, Lanes::ZERO);
-            for (k, &j) in order.iter().enumerate() {
-                let (column, mut gap) = (matrix.col(j), -images[k]);
-                for (&i, probe) in order.iter().zip(&probes) {
-                    gap = probe.fma(column[i], gap);
-                }
-                for (lane, form) in forms.iter_mut().enumerate() {
-                    *form = gap.fma(probes[k][lane], *form);
-                }
-                residual += gap * gap / column[j];
-                size += probes[k] * probes[k] * column[j];
+            for (lane, form) in forms.iter_mut().enumerate() {
+                *form = gap.fma(probes[k][lane], *form);
             }
-            let squares: f64 = forms.iter().map(|&form| (form * form).sum()).sum();
-            let is_rounding = (residual.sum() / size.sum()).sqrt() <= 8.0 * f64::EPSILON * (order.len() as f64).sqrt();
-            (PROBE_MARGIN * squares.sqrt() / LANES as f64, is_rounding)
-        },
-    )
+            residual += gap * gap / column[j];
+            size += probes[k] * probes[k] * column[j];
+        }
+        let squares: f64 = forms.iter().map(|&form| (form * form).sum()).sum();
+        let is_rounding =
+            (residual.sum() / size.sum()).sqrt() <= 8.0 * f64::EPSILON * (order.len() as f64).sqrt();
+        (PROBE_MARGIN * squares.sqrt() / LANES as f64, is_rounding)
+    })
 }

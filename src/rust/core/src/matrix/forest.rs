@@ -16,13 +16,16 @@ impl Forest {
     /// becomes a chain.
     pub fn of_pattern(graph: &Sparse) -> Self {
         let n = graph.size();
-        let linked = |j: usize| graph.column(j).filter(move |&(i, value)| i != j && value != 0.0).map(|(i, _)| i);
+        let linked =
+            |j: usize| graph.column(j).filter(move |&(i, value)| i != j && value != 0.0).map(|(i, _)| i);
         let (mut forest, mut seen, mut stack) = (Self::default(), vec![false; n], Vec::new());
         for root in (0..n).filter(|&j| linked(j).count() <= 1).chain(0..n) {
             stack.push((root, ROOT));
             while let Some((j, parent)) = stack.pop() {
                 if !std::mem::replace(&mut seen[j], true) {
-                    stack.extend(linked(j).rev().filter(|&i| !seen[i]).map(|i| (i, forest.order.len() as u32)));
+                    stack.extend(
+                        linked(j).rev().filter(|&i| !seen[i]).map(|i| (i, forest.order.len() as u32)),
+                    );
                     forest.order.push(j);
                     forest.parents.push(parent);
                 }

@@ -24,7 +24,10 @@ impl<const R: usize> Gaussian<R> {
 
     #[inline(always)]
     fn plus(self, sign: f64, other: Self) -> Self {
-        Self { vector: plus(self.vector, sign, other.vector), matrix: add(self.matrix, other.matrix.map(|row| scaled(row, sign))) }
+        Self {
+            vector: plus(self.vector, sign, other.vector),
+            matrix: add(self.matrix, other.matrix.map(|row| scaled(row, sign))),
+        }
     }
 
     /// This law times a message. In two dimensions the determinants are written out, so that a very sharp
@@ -36,7 +39,8 @@ impl<const R: usize> Gaussian<R> {
         let trace: f64 = (0..R).map(|i| dot(self.matrix[i], message.matrix[i])).sum();
         let scale = (1.0 + trace.max(0.0) + det(p) * det(j)).recip();
         let adjugate = resized_square([[j[1][1], -j[0][1]], [-j[0][1], j[0][0]]]);
-        let matrix: Square<R> = std::array::from_fn(|i| scaled(plus(self.matrix[i], det(p), adjugate[i]), scale));
+        let matrix: Square<R> =
+            std::array::from_fn(|i| scaled(plus(self.matrix[i], det(p), adjugate[i]), scale));
         let pull = plus(message.vector, -1.0, apply(message.matrix, self.vector));
         Self { vector: plus(self.vector, 1.0, apply(matrix, pull)), matrix }
     }
@@ -69,7 +73,10 @@ impl<const R: usize> Conditional<R> {
         } else {
             plus_outer(future.matrix, -variance, pull, pull)
         };
-        let message = Gaussian { vector: apply(back, plus(future.vector, -offset, pull)), matrix: sandwich(back, matrix) };
+        let message = Gaussian {
+            vector: apply(back, plus(future.vector, -offset, pull)),
+            matrix: sandwich(back, matrix),
+        };
         (Self { c: plus(step.c, -variance, apply(back, pull)), offset, variance }, message)
     }
 
@@ -89,10 +96,12 @@ pub struct Spread {
     pub sd: f64,
 }
 
-/// The same for the state that a step leaves, with the precision that the later sites give it.
+/// The same for the state that a step leaves, with its rough covariance given the box and the precision that
+/// the later sites give it.
 #[derive(Clone, Copy, Debug)]
 pub struct StateSpread<const R: usize> {
     pub law: Gaussian<R>,
+    pub truncated: Square<R>,
     pub sharpness: Square<R>,
 }
 
@@ -123,7 +132,8 @@ impl<const R: usize> Passes<'_, R> {
         for (k, step) in recursion.steps.iter().enumerate().rev() {
             if let Some(parent) = recursion.parent(k) {
                 let (conditional, message) = Conditional::given(step, &self.future[k]);
-                self.future[parent] = self.future[parent].plus(1.0, message.plus(1.0, conditional.message(self.sites[k])));
+                self.future[parent] =
+                    self.future[parent].plus(1.0, message.plus(1.0, conditional.message(self.sites[k])));
             }
         }
         for (k, step) in recursion.steps.iter().enumerate() {
@@ -142,7 +152,8 @@ impl<const R: usize> Passes<'_, R> {
                 (parent, siblings)
             });
             let cavity = state.absorb(message);
-            let variance = dot(conditional.c, apply(cavity.matrix, conditional.c)).max(0.0) + conditional.variance;
+            let variance =
+                dot(conditional.c, apply(cavity.matrix, conditional.c)).max(0.0) + conditional.variance;
             update(k, dot(conditional.c, cavity.vector) + conditional.offset, variance, &mut self.sites[k]);
             let (site, noise) = (self.sites[k], step.sd * step.sd);
             if let Some((parent, siblings)) = fork {
@@ -165,7 +176,12 @@ impl<const R: usize> Passes<'_, R> {
 }
 
 impl<const R: usize> Guide<R> {
-    pub fn new(recursion: &Recursion<R>, intervals: &[Interval], with_states: bool, watch: &Watch) -> Outcome<Self> {
+    pub fn new(
+        recursion: &Recursion<R>,
+        intervals: &[Interval],
+        with_states: bool,
+        watch: &Watch,
+    ) -> Outcome<Self> {
         let n = recursion.size();
         let pin = |(interval, step): (&Interval, &Step<R>)| match 1e40 / (step.sd * step.sd) {
             precision if interval.is_observed() => Site { precision, shift: precision * interval.lower },
@@ -174,13 +190,20 @@ impl<const R: usize> Guide<R> {
         let sites = intervals.iter().zip(&recursion.steps).map(pin).collect();
         let (future, past) = (vec![Gaussian::ZERO; n], vec![Gaussian::ZERO; n]);
         let mut passes = Passes { recursion, sites, future, past, branches: !recursion.is_chain(), watch };
-        let mut guide = Self { spreads: vec![Spread::default(); n], states: Vec::new(), depth: 0.0, converged: true };
+        let mut guide =
+            Self { spreads: vec![Spread::default(); n], states: Vec::new(), depth: 0.0, converged: true };
         passes.round(|k, mean, variance, _| {
             let sd = if intervals[k].is_observed() { 0.0 } else { variance.sqrt() };
             guide.spreads[k] = Spread { centre: intervals[k].clamp(mean), sd };
         })?;
         if with_states {
-            guide.states = (0..n).map(|k| StateSpread { law: passes.smoothed(k), sharpness: diagonal(0.0) }).collect();
+            guide.states = (0..n)
+                .map(|k| StateSpread {
+                    law: passes.smoothed(k),
+                    truncated: diagonal(0.0),
+                    sharpness: diagonal(0.0),
+                })
+                .collect();
         }
         for round in 0..MOST_ROUNDS {
             let (mut settled, mut close) = (round > 0, true);
@@ -196,13 +219,16 @@ impl<const R: usize> Guide<R> {
                 if round == 0 {
                     guide.depth -= tilted.log_mass();
                 }
-                let (centre, share) = (interval.clamp(mean + sd * tilted.mean), tilted.variance.clamp(1e-14, 1.0));
+                let (centre, share) =
+                    (interval.clamp(mean + sd * tilted.mean), tilted.variance.clamp(1e-14, 1.0));
                 let precision = (share.recip() - 1.0) / variance;
                 site.shift += step * (precision * centre + tilted.mean / sd - site.shift);
                 site.precision += step * (precision - site.precision);
-                let moved = (centre - std::mem::replace(&mut spread.centre, centre)).abs() - 1e-12 * centre.abs();
+                let moved =
+                    (centre - std::mem::replace(&mut spread.centre, centre)).abs() - 1e-12 * centre.abs();
                 // Slow drift is the risk in long chains, so a patient criterion gives way only late.
-                settled &= moved <= (0.03 * spread.sd).min(0.3 * sd * share.sqrt()) || (round > 30 && moved <= 0.003 * spread.sd);
+                settled &= moved <= (0.03 * spread.sd).min(0.3 * sd * share.sqrt())
+                    || (round > 30 && moved <= 0.003 * spread.sd);
                 close &= moved <= 0.1 * spread.sd;
             })?;
             guide.converged = close;
@@ -213,7 +239,9 @@ impl<const R: usize> Guide<R> {
         if with_states {
             passes.round(|_, _, _, _| ())?;
             for (k, state) in guide.states.iter_mut().enumerate() {
-                (state.law.vector, state.sharpness) = (passes.smoothed(k).vector, passes.future[k].matrix);
+                let Gaussian { vector, matrix } = passes.smoothed(k);
+                (state.law.vector, state.truncated, state.sharpness) =
+                    (vector, matrix, passes.future[k].matrix);
             }
         }
         Ok(guide)

@@ -22,7 +22,14 @@ pub struct Kernel<'a> {
 }
 
 impl<'a> Kernel<'a> {
-    pub fn new(n: usize, locations: &'a [f64], range: f64, smoothness: f64, variance: f64, nugget: f64) -> Self {
+    pub fn new(
+        n: usize,
+        locations: &'a [f64],
+        range: f64,
+        smoothness: f64,
+        variance: f64,
+        nugget: f64,
+    ) -> Self {
         let table = (0..PANELS).map(|_| OnceLock::new()).collect();
         Self { locations, n, range, smoothness, variance, nugget, table }
     }
@@ -67,11 +74,13 @@ impl<'a> Kernel<'a> {
 
     /// The position of each site along the line that holds them all, if there is one.
     pub fn positions(&self) -> Option<Vec<f64>> {
-        let axes: Vec<&[f64]> = self.locations.chunks(self.n).filter(|x| x.iter().any(|&v| v != x[0])).collect();
+        let axes: Vec<&[f64]> =
+            self.locations.chunks(self.n).filter(|x| x.iter().any(|&v| v != x[0])).collect();
         let [first, _, ..] = axes[..] else {
             return Some(axes.first().map_or(vec![0.0; self.n], |axis| axis.to_vec()));
         };
-        let far = (0..self.n).max_by(|&i, &j| (first[i] - first[0]).abs().total_cmp(&(first[j] - first[0]).abs()))?;
+        let far = (0..self.n)
+            .max_by(|&i, &j| (first[i] - first[0]).abs().total_cmp(&(first[j] - first[0]).abs()))?;
         let share = |i: usize| (first[i] - first[0]) / (first[far] - first[0]);
         let straight = |x: &&[f64]| {
             let rounding = 8.0 * f64::EPSILON * (x[0].abs() + x[far].abs());
@@ -104,7 +113,11 @@ fn log_scaled_matern(nu: f64, d: f64) -> f64 {
         (total * step).ln()
     };
     // For a small nu the gamma integral has a long tail: use Gamma(nu + 1) / nu.
-    let at_zero = if nu < 1.0 { puruspe::ln_gamma(nu + 1.0) - nu.ln() - nu * (nu.ln() - 1.0) } else { log_integral(0.0) };
+    let at_zero = if nu < 1.0 {
+        puruspe::ln_gamma(nu + 1.0) - nu.ln() - nu * (nu.ln() - 1.0)
+    } else {
+        log_integral(0.0)
+    };
     let curvature = nu.hypot(d);
     let peak = nu * ((1.0 + curvature / nu).ln() - LN_2) + (nu + d - curvature);
     peak + log_integral(d) - at_zero

@@ -27,11 +27,18 @@ pub enum Matrix<'a> {
     /// Both triangles are stored.
     Sparse(sparse::Sparse),
     /// A diagonal of one number is recycled.
-    Tridiagonal { n: usize, diag: &'a [f64], off: &'a [f64] },
+    Tridiagonal {
+        n: usize,
+        diag: &'a [f64],
+        off: &'a [f64],
+    },
     Kernel(kernel::Kernel<'a>),
     Arma(arma::Arma<'a>),
     /// The loadings are stored by columns.
-    Factor { diag: &'a [f64], loadings: &'a [f64] },
+    Factor {
+        diag: &'a [f64],
+        loadings: &'a [f64],
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -90,7 +97,9 @@ impl<'a> Matrix<'a> {
             // Short runs of rows keep both triangles of a dense matrix in cache.
             for (run, rows) in rows.chunks(64).enumerate() {
                 for j in 0..band.ncols() {
-                    rows.iter().enumerate().for_each(|(i, &row)| band[(64 * run + i, j)] = self.entry(row, columns[first + j]));
+                    rows.iter()
+                        .enumerate()
+                        .for_each(|(i, &row)| band[(64 * run + i, j)] = self.entry(row, columns[first + j]));
                 }
             }
             watch.check()
@@ -103,7 +112,8 @@ impl<'a> Matrix<'a> {
         match self {
             Self::Sparse(sparse) => Some(std::borrow::Cow::Borrowed(sparse)),
             &Self::Tridiagonal { n, .. } => {
-                let column = |j: usize| (j.saturating_sub(1)..n.min(j + 2)).map(move |i| (i, self.entry(i, j)));
+                let column =
+                    |j: usize| (j.saturating_sub(1)..n.min(j + 2)).map(move |i| (i, self.entry(i, j)));
                 Some(std::borrow::Cow::Owned(sparse::Sparse::from_columns((0..n).map(column))))
             }
             _ => None,
@@ -128,7 +138,9 @@ impl<'a> Matrix<'a> {
             watch.check()?;
             match self {
                 Self::Dense(dense) => (j..n).try_for_each(|i| check(i, j, dense[(i, j)], dense[(j, i)]))?,
-                Self::Sparse(sparse) => sparse.column(j).try_for_each(|(i, x)| check(i, j, x, sparse.entry(j, i)))?,
+                Self::Sparse(sparse) => {
+                    sparse.column(j).try_for_each(|(i, x)| check(i, j, x, sparse.entry(j, i)))?
+                }
                 _ => {}
             }
         }

@@ -2,8 +2,9 @@
 //! It costs O(N^2), and O(N) to give up on a matrix of higher rank.
 
 use super::recursion::{Recursion, Step};
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::small::*;
+use crate::vectorised;
 use std::array::from_fn;
 
 /// A singular value of the correlations above this is structure, and no tolerance lets it be dropped.
@@ -20,36 +21,37 @@ pub fn realise<const R: usize>(n: usize, entry: impl Fn(usize, usize) -> f64) ->
         basis[R][k / LANES] = Lanes::ZERO;
         (k + 1..n).for_each(|i| basis[R][i / LANES][i % LANES] = entry(i, k) / (scales[i] * scales[k]));
         let mut active = basis.each_mut().map(|column| &mut column[k / LANES..]);
-        let triangle = vectorised(
-            #[inline(always)]
-            || orthonormalise(&mut active[..=R]),
-        );
-        let (turn, values) = left_singular(from_fn(|i| from_fn(|j| triangle[i][j] * if j < R { strengths[j] } else { 1.0 })));
+        let triangle = vectorised!(orthonormalise(&mut active[..=R]));
+        let (turn, values) =
+            left_singular(from_fn(|i| from_fn(|j| triangle[i][j] * if j < R { strengths[j] } else { 1.0 })));
         if values[R] > PLAINLY_PRESENT {
             return None;
         }
         let noise = 4.0 * f64::EPSILON * values[0];
         let turn: [Vector<3>; R] = from_fn(|i| if values[i] > noise { turn[i] } else { [0.0; 3] });
-        vectorised(
-            #[inline(always)]
-            || {
-                for block in 0..active[0].len() {
-                    let old = [active[0][block], active[1][block], active[2][block]];
-                    for i in 0..R {
-                        active[i][block] = old[0].fma(turn[i][0], old[1].fma(turn[i][1], old[2] * turn[i][2]));
-                    }
+        vectorised!({
+            for block in 0..active[0].len() {
+                let old = [active[0][block], active[1][block], active[2][block]];
+                for i in 0..R {
+                    active[i][block] = old[0].fma(turn[i][0], old[1].fma(turn[i][1], old[2] * turn[i][2]));
                 }
-            },
-        );
+            }
+        });
         strengths = resized(&values);
         let moved = turn.map(|row| apply(transpose(triangle), row));
-        let (drift, cross): (Square<R>, Vector<R>) = (moved.map(|row| resized(&row)), moved.map(|row| row[R]));
+        let (drift, cross): (Square<R>, Vector<R>) =
+            (moved.map(|row| resized(&row)), moved.map(|row| row[R]));
         let known = apply(explained, c);
         let variance = 1.0 - dot(c, known);
         let g = scaled(plus(cross, -1.0, apply(drift, known)), variance.recip());
         explained = plus_outer(sandwich(drift, explained), variance, g, g);
         let f = plus_outer(drift, -1.0, g, c);
-        steps.push(Step { c: scaled(c, scales[k]), f, g: scaled(g, scales[k].recip()), sd: variance.sqrt() * scales[k] });
+        steps.push(Step {
+            c: scaled(c, scales[k]),
+            f,
+            g: scaled(g, scales[k].recip()),
+            sd: variance.sqrt() * scales[k],
+        });
     }
     Recursion::chain(steps)
 }
@@ -98,7 +100,8 @@ fn left_singular(mut rows: Square<3>) -> (Square<3>, Vector<3>) {
             let tangent = ratio.signum() / (ratio.abs() + ratio.hypot(1.0));
             let cosine = tangent.hypot(1.0).recip();
             for m in [&mut rows, &mut turn] {
-                (m[i], m[j]) = (scaled(plus(m[i], -tangent, m[j]), cosine), scaled(plus(m[j], tangent, m[i]), cosine));
+                (m[i], m[j]) =
+                    (scaled(plus(m[i], -tangent, m[j]), cosine), scaled(plus(m[j], tangent, m[i]), cosine));
             }
         }
     }

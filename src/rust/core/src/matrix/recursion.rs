@@ -50,7 +50,10 @@ impl<const R: usize> Recursion<R> {
     /// A chain, or `None` if a conditional variance is not positive.
     pub fn chain(steps: Vec<Step<R>>) -> Option<Self> {
         let forgets = |step: &Step<R>| step.c == [0.0; R] && step.f == [[0.0; R]; R];
-        let parents = steps.iter().enumerate().map(|(k, step)| if k == 0 || forgets(step) { ROOT } else { k as u32 - 1 });
+        let parents = steps
+            .iter()
+            .enumerate()
+            .map(|(k, step)| if k == 0 || forgets(step) { ROOT } else { k as u32 - 1 });
         Self::forest(parents.collect(), steps)
     }
 
@@ -91,7 +94,8 @@ impl<const R: usize> Recursion<R> {
     /// No digits are lost, as they would be by inverting.
     pub fn inverse(mut self) -> Self {
         for (k, step) in self.steps.iter_mut().enumerate() {
-            let (f, g) = if self.parents[k] == ROOT { (diagonal(0.0), [0.0; R]) } else { (step.drift(), step.c) };
+            let (f, g) =
+                if self.parents[k] == ROOT { (diagonal(0.0), [0.0; R]) } else { (step.drift(), step.c) };
             *step = Step { c: scaled(step.g, -1.0), f: transpose(f), g, sd: step.sd.recip() };
         }
         self.steps.reverse();
@@ -105,7 +109,8 @@ impl<const R: usize> Recursion<R> {
     /// Adds an independent block.
     pub fn append(&mut self, other: Self) {
         let offset = self.size() as u32;
-        self.parents.extend(other.parents.iter().map(|&parent| if parent == ROOT { ROOT } else { parent + offset }));
+        self.parents
+            .extend(other.parents.iter().map(|&parent| if parent == ROOT { ROOT } else { parent + offset }));
         self.steps.extend(other.steps);
     }
 
@@ -146,7 +151,8 @@ impl<const R: usize> Recursion<R> {
             z[k] = own + weigh(step.g, pull);
             if let Some(parent) = self.parent(k) {
                 let back = transpose(step.f);
-                pulls[parent] = std::array::from_fn(|i| pulls[parent][i] + weigh(back[i], pull) + own * -step.c[i]);
+                pulls[parent] =
+                    std::array::from_fn(|i| pulls[parent][i] + weigh(back[i], pull) + own * -step.c[i]);
             }
         }
         z

@@ -38,7 +38,9 @@ impl Sparse {
     }
 
     pub fn entry(&self, i: usize, j: usize) -> f64 {
-        self.rows[self.span(j)].binary_search(&(i as u32)).map_or(0.0, |place| self.values[self.starts[j] + place])
+        self.rows[self.span(j)]
+            .binary_search(&(i as u32))
+            .map_or(0.0, |place| self.values[self.starts[j] + place])
     }
 
     /// The rows and columns `indices`, in that order.

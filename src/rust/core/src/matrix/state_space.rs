@@ -16,13 +16,18 @@ struct Hidden<const R: usize> {
 
 /// The recursion's state is the prediction of z. The update is written without the usual subtractions, which
 /// lose every digit when the noise is small.
-fn filter<const R: usize>(n: usize, mut p: Square<R>, model: impl Fn(usize) -> Hidden<R>) -> Option<Recursion<R>> {
+fn filter<const R: usize>(
+    n: usize,
+    mut p: Square<R>,
+    model: impl Fn(usize) -> Hidden<R>,
+) -> Option<Recursion<R>> {
     let steps = (0..n).map(|k| {
         let Hidden { loading: h, noise, transition, input, shock } = model(k);
         let gain = apply(p, h);
         let variance = dot(h, gain) + noise;
         let others = |i: usize| (0..R).filter(|&j| j != i).map(|j| h[j] * gain[j]).sum::<f64>();
-        let keep = from_fn(|i| from_fn(|j| if i == j { noise + others(i) } else { -gain[i] * h[j] } / variance));
+        let keep =
+            from_fn(|i| from_fn(|j| if i == j { noise + others(i) } else { -gain[i] * h[j] } / variance));
         let ([[a, b], [_, d]], [h0, h1]) = (resized_square::<2, R>(p), resized::<2>(&h));
         let across = resized(&[-h1, h0]);
         let remaining = (a / variance * d - b / variance * b).max(0.0);

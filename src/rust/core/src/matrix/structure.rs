@@ -85,18 +85,31 @@ impl Structure {
             };
         }
         match matrix {
-            Matrix::Dense(dense) => search.dense(*dense, &(0..n).collect::<Vec<_>>())?,
+            Matrix::Dense(dense) => {
+                let all: Vec<usize> = (0..n).collect();
+                let symmetric = (0..n)
+                    .take_while(|_| watch.check().is_ok())
+                    .all(|j| (j..n).all(|i| dense[(i, j)] == dense[(j, i)]));
+                let mean = (!symmetric).then(|| matrix.block(&all, &all, watch)).transpose()?;
+                search.dense(mean.as_ref().map_or(*dense, |mean| mean.as_ref()), &all)?;
+            }
             Matrix::Sparse(sparse) => search.sparse(sparse)?,
             Matrix::Kernel(kernel) => search.kernel(kernel)?,
             Matrix::Tridiagonal { .. } => {
-                search.spec((0..n).collect(), state_space::banded(n, |i, j| matrix.entry(i, j)).map(Ranked::One))?;
+                search.spec(
+                    (0..n).collect(),
+                    state_space::banded(n, |i, j| matrix.entry(i, j)).map(Ranked::One),
+                )?;
             }
             Matrix::Arma(arma) => {
                 let recursion = of_rank!(arma.order(), state_space::arma(n, arma.ar, arma.ma, arma.variance));
                 search.spec((0..n).collect(), recursion)?;
             }
             Matrix::Factor { diag, loadings } => {
-                search.spec((0..n).collect(), of_rank!(loadings.len() / n, state_space::factor(diag, loadings)))?;
+                search.spec(
+                    (0..n).collect(),
+                    of_rank!(loadings.len() / n, state_space::factor(diag, loadings)),
+                )?;
             }
         }
         Ok(search.found)
@@ -119,7 +132,9 @@ impl Structure {
         // The parts with recursions, at most three, stay in front.
         for Part { indices: all, exact: kept } in &mut self.parts {
             let Some(kept) = kept else { break };
-            if kept.class() == exact.class() || either_rank!(&exact.recursion, r => r.size() == 1 && !kept.class().0) {
+            if kept.class() == exact.class()
+                || either_rank!(&exact.recursion, r => r.size() == 1 && !kept.class().0)
+            {
                 all.extend(indices);
                 kept.misfit = kept.misfit.hypot(exact.misfit);
                 return match (&mut kept.recursion, exact.recursion) {
@@ -138,7 +153,8 @@ impl Search<'_> {
     fn spec(&mut self, order: Vec<usize>, recursion: Option<Ranked>) -> Outcome<()> {
         match recursion.map(|recursion| Exact { recursion, misfit: 0.0 }) {
             Some(exact) => {
-                let (order, exact) = if self.role == Role::Precision { exact.inverse(order) } else { (order, exact) };
+                let (order, exact) =
+                    if self.role == Role::Precision { exact.inverse(order) } else { (order, exact) };
                 self.found.add(order, Some(exact));
             }
             None if order.len() <= SEARCHED_AS_DENSE => {
@@ -194,7 +210,9 @@ impl Search<'_> {
             let in_band = |k: usize| filled(order[k]).all(|i| i <= order[(k + 2).min(n - 1)]);
             let recursion = match () {
                 _ if is_path => state_space::banded(n, along).map(Ranked::One),
-                _ if n > SEARCHED_AS_DENSE && (0..n).all(in_band) => state_space::banded(n, along).map(Ranked::Two),
+                _ if n > SEARCHED_AS_DENSE && (0..n).all(in_band) => {
+                    state_space::banded(n, along).map(Ranked::Two)
+                }
                 _ => None,
             };
             self.spec(order, recursion)?;
@@ -226,12 +244,23 @@ impl Search<'_> {
     }
 
     /// Records the constants and the perfect correlations, and returns the other rows.
-    fn set_aside_aliases(&mut self, dense: MatRef<f64>, names: &[usize], forest: &Forest, weights: &[f64]) -> Outcome<Vec<usize>> {
+    fn set_aside_aliases(
+        &mut self,
+        dense: MatRef<f64>,
+        names: &[usize],
+        forest: &Forest,
+        weights: &[f64],
+    ) -> Outcome<Vec<usize>> {
         let mut sources = forest.order.clone();
         let mut kept = Vec::new();
         for (k, &i) in forest.order.iter().enumerate() {
-            let perfect = |j: usize| dense[(i, j)] / dense[(j, j)] * dense[(i, j)] >= dense[(i, i)] * (1.0 - 2.0 * f64::EPSILON);
-            let of = forest.parent(k).filter(|&parent| perfect(forest.order[parent])).map(|parent| sources[parent]);
+            let perfect = |j: usize| {
+                dense[(i, j)] / dense[(j, j)] * dense[(i, j)] >= dense[(i, i)] * (1.0 - 2.0 * f64::EPSILON)
+            };
+            let of = forest
+                .parent(k)
+                .filter(|&parent| perfect(forest.order[parent]))
+                .map(|parent| sources[parent]);
             if of.is_none() && weights[i] > 0.0 {
                 kept.push(i);
                 continue;
@@ -260,5 +289,8 @@ impl Search<'_> {
 fn single(entry: f64, role: Role) -> Exact {
     let sd = if role == Role::Covariance { entry.sqrt() } else { entry.sqrt().recip() };
     let step = super::recursion::Step { c: [0.0], f: [[0.0]], g: [1.0], sd };
-    Exact { recursion: Ranked::One(Recursion { steps: vec![step], parents: vec![super::recursion::ROOT] }), misfit: 0.0 }
+    Exact {
+        recursion: Ranked::One(Recursion { steps: vec![step], parents: vec![super::recursion::ROOT] }),
+        misfit: 0.0,
+    }
 }

@@ -20,7 +20,10 @@ fn sparse_order(matrix: &Sparse) -> Vec<usize> {
     let (mut order, mut inverse) = (vec![0; n], vec![0; n]);
     let pattern = SymbolicSparseColMatRef::new_checked(n, n, &matrix.starts, None, &rows);
     let mut scratch = MemBuffer::new(amd::order_scratch::<usize>(n, rows.len()));
-    if n == 0 || amd::order(&mut order, &mut inverse, pattern, Default::default(), MemStack::new(&mut scratch)).is_err() {
+    if n == 0
+        || amd::order(&mut order, &mut inverse, pattern, Default::default(), MemStack::new(&mut scratch))
+            .is_err()
+    {
         return (0..n).collect();
     }
     order.reverse();
@@ -30,7 +33,8 @@ fn sparse_order(matrix: &Sparse) -> Vec<usize> {
 impl Triangle {
     /// The complete factor of the rows and columns `indices` of a precision, and those indices in its order.
     pub fn of_block(precision: &Sparse, indices: &[usize], watch: &Watch) -> Outcome<(Self, Vec<usize>)> {
-        let order: Vec<usize> = sparse_order(&precision.select(indices)).into_iter().map(|i| indices[i]).collect();
+        let order: Vec<usize> =
+            sparse_order(&precision.select(indices)).into_iter().map(|i| indices[i]).collect();
         match Self::filled(&precision.select(&order), watch)?.factor(|_, pivot| pivot, watch) {
             Err(Failure::NotPositive { at }) => Err(Failure::NotPositive { at: order[at] }),
             factor => Ok((factor?, order)),
@@ -43,7 +47,9 @@ impl Triangle {
         let (mut patterns, mut total): (Vec<Vec<u32>>, _) = (vec![Vec::new(); n], 0);
         for k in (0..n).rev() {
             let mut pattern = std::mem::take(&mut patterns[k]);
-            pattern.extend(matrix.column(k).filter(|entry| entry.0 < k).map(|entry| entry.0 as u32).chain([k as u32]));
+            pattern.extend(
+                matrix.column(k).filter(|entry| entry.0 < k).map(|entry| entry.0 as u32).chain([k as u32]),
+            );
             pattern.sort();
             pattern.dedup();
             pattern.shrink_to_fit();
@@ -55,7 +61,9 @@ impl Triangle {
             check_size("the sparse factors of the precision", total, 4)?;
             watch.check()?;
         }
-        let column = |(k, rows): (usize, Vec<u32>)| rows.into_iter().map(move |i| (i as usize, matrix.entry(i as usize, k)));
+        let column = |(k, rows): (usize, Vec<u32>)| {
+            rows.into_iter().map(move |i| (i as usize, matrix.entry(i as usize, k)))
+        };
         Ok(Self(Sparse::from_columns(patterns.into_iter().enumerate().map(column))))
     }
 
@@ -141,7 +149,8 @@ impl Triangle {
 
     /// The diagonal of the covariance, by Takahashi's recursion. The pattern must hold all the fill.
     pub fn variances(&self, watch: &Watch) -> Outcome<Vec<f64>> {
-        let (mut inverse, mut slopes, mut sums) = (self.clone(), vec![0.0; self.size()], vec![0.0; self.size()]);
+        let (mut inverse, mut slopes, mut sums) =
+            (self.clone(), vec![0.0; self.size()], vec![0.0; self.size()]);
         for k in 0..self.size() {
             self.above(k).for_each(|(j, value)| (slopes[j], sums[j]) = (-value / self.diagonal(k), 0.0));
             for (j, _) in self.above(k) {

@@ -4,7 +4,7 @@ use super::sparse::Sparse;
 use super::triangle::Triangle;
 use crate::failure::Outcome;
 use crate::numeric::dense::for_each;
-use crate::numeric::lanes::vectorised;
+use crate::vectorised;
 use crate::watch::Watch;
 
 /// A conditional variance below this share of the marginal one is rounding. Such a neighbour is passed over,
@@ -12,20 +12,23 @@ use crate::watch::Watch;
 const RESOLVED: f64 = 1e-13;
 
 /// The factor of the approximate precision, from the first `count` of each coordinate's `neighbours`.
-pub fn approximate(entry: impl Fn(usize, usize) -> f64 + Sync, neighbours: &[Vec<u32>], count: usize, watch: &Watch) -> Outcome<Triangle> {
+pub fn approximate(
+    entry: impl Fn(usize, usize) -> f64 + Sync,
+    neighbours: &[Vec<u32>],
+    count: usize,
+    watch: &Watch,
+) -> Outcome<Triangle> {
     let mut columns = vec![Vec::new(); neighbours.len()];
     for_each(columns.chunks_mut(64).enumerate().collect(), |(chunk, columns)| {
         for (i, column) in columns.iter_mut().enumerate() {
             let k = 64 * chunk + i;
-            let places: Vec<usize> = neighbours[k].iter().take(count).map(|&j| j as usize).chain([k]).collect();
+            let places: Vec<usize> =
+                neighbours[k].iter().take(count).map(|&j| j as usize).chain([k]).collect();
             let mut block = vec![0.0; places.len().pow(2)];
             for (b, column) in block.chunks_mut(places.len()).enumerate() {
                 (b..places.len()).for_each(|a| column[a] = entry(places[a], places[b]));
             }
-            let values = vectorised(
-                #[inline(always)]
-                || last_of_inverse_factor(&mut block, places.len()),
-            );
+            let values = vectorised!(last_of_inverse_factor(&mut block, places.len()));
             *column = places.into_iter().zip(values).collect();
         }
         watch.check()

@@ -38,7 +38,10 @@ impl<'a> Conditionals<'a> {
     pub fn densities(&self, cloud: &Cloud, k: usize, block: usize) -> [Lanes; 2] {
         let (_, [lower, upper], drawn) = self.law(cloud, k, block, 0.5.into());
         let scale = drawn.scaled.recip() * (DENSITY_AT_ZERO * self.diagonal[k].sqrt());
-        [lower.fma(lower * -0.5, drawn.depth).exp() * scale, upper.fma(upper * -0.5, drawn.depth).exp() * scale]
+        [
+            lower.fma(lower * -0.5, drawn.depth).exp() * scale,
+            upper.fma(upper * -0.5, drawn.depth).exp() * scale,
+        ]
     }
 
     /// One Gibbs sweep, which leaves the truncated law unchanged.

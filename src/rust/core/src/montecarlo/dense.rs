@@ -9,11 +9,13 @@ use crate::failure::Outcome;
 use crate::interval::Interval;
 use crate::matrix::sparse::Sparse;
 use crate::numeric::dense::{self, Pivoted};
-use crate::numeric::lanes::{flat, flat_mut, vectorised, Lanes, LANES};
+use crate::numeric::lanes::{flat, flat_mut, Lanes, LANES};
 use crate::numeric::tails::tails;
+use crate::vectorised;
 use crate::watch::Watch;
 use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatMut, MatRef, Par};
+use std::ops::Range;
 
 /// A conditional variance below this share of the marginal one is rounding: the coordinate is determined.
 const RESOLVED: f64 = 2e-14;
@@ -34,12 +36,20 @@ impl DenseFamily {
         let n = intervals.len();
         let variances: Vec<f64> = (0..n).map(|k| covariance[(k, k)].max(1e-300)).collect();
         let prior = Approximation { mean: vec![0.0; n], tilt: vec![0.0; n], cavities: variances.clone() };
-        let (precisions, fit) = propagate(intervals, smooth, prior, |sites, _| approximate(covariance.as_ref(), &variances, sites, watch))?;
+        let (precisions, fit) = propagate(intervals, smooth, prior, |sites, _| {
+            approximate(covariance.as_ref(), &variances, sites, watch)
+        })?;
         // First come the coordinates whose intervals bite hardest on what variance they have left. The limits
         // keep a pivot from being so small that it magnifies rounding.
-        let (lo, pw) = (super::points::knob("LO", 1e-3), super::points::knob("PW", 1.0));
-        let bite: Vec<f64> = (0..n).map(|k| (precisions[k] * variances[k]).clamp(lo, 1e2).powf(pw) / variances[k]).collect();
-        let in_turn = |k: usize, left: f64| if left > 1e-9 * variances[k] { (n - k) as f64 } else { left / variances[k] };
+        let bite: Vec<f64> =
+            (0..n).map(|k| (precisions[k] * variances[k]).clamp(1e-3, 1e2).sqrt() / variances[k]).collect();
+        let in_turn = |k: usize, left: f64| {
+            if left > 1e-9 * variances[k] {
+                (n - k) as f64
+            } else {
+                left / variances[k]
+            }
+        };
         let priority = |k: usize, left: f64| if smooth { in_turn(k, left) } else { left * bite[k] };
         let floor: Vec<f64> = variances.iter().map(|v| RESOLVED * (n as f64).sqrt() * v).collect();
         let Pivoted { order, factor } = dense::pivoted_cholesky(covariance, &floor, priority, watch)?;
@@ -61,13 +71,22 @@ fn covariance_times(factor: MatRef<f64>, x: &[f64]) -> Vec<f64> {
 }
 
 /// Works with B = I + S Sigma S, where S holds the roots of the precisions, so Sigma is never inverted.
-fn approximate(covariance: MatRef<f64>, variances: &[f64], sites: &Sites, watch: &Watch) -> Outcome<Approximation> {
+fn approximate(
+    covariance: MatRef<f64>,
+    variances: &[f64],
+    sites: &Sites,
+    watch: &Watch,
+) -> Outcome<Approximation> {
     let n = variances.len();
     let roots: Vec<f64> = (0..n).map(|k| sites.precisions[k].max(1e-30 / variances[k]).sqrt()).collect();
-    let factor = dense::cholesky(Mat::from_fn(n, n, |i, j| f64::from(i == j) + roots[i] * covariance[(i, j)] * roots[j]), watch)?;
+    let factor = dense::cholesky(
+        Mat::from_fn(n, n, |i, j| f64::from(i == j) + roots[i] * covariance[(i, j)] * roots[j]),
+        watch,
+    )?;
     let inverse = dense::invert_lower(factor.as_ref(), watch)?;
     let scaled: Vec<f64> = (0..n).map(|k| sites.shifts[k] / roots[k]).collect();
-    let tilt: Vec<f64> = covariance_times(inverse.transpose(), &scaled).iter().zip(&roots).map(|(x, root)| x * root).collect();
+    let tilt: Vec<f64> =
+        covariance_times(inverse.transpose(), &scaled).iter().zip(&roots).map(|(x, root)| x * root).collect();
     // The diagonal b of the inverse of B is near 1 for a weak site, so 1 - b is built up from its parts.
     let mut excess: Vec<f64> = (0..n).map(|k| roots[k] * roots[k] * variances[k]).collect();
     for j in 0..n {
@@ -87,14 +106,21 @@ impl Family for DenseFamily {
 
     /// The approximation's covariance is `L (I + kappa L' T L)^-1 L'`. Factoring the middle from its last row
     /// up leaves a lower triangle again.
-    fn proposal(&self, kappa: f64, _resample: bool, watch: &Watch) -> Outcome<Box<dyn Proposal + '_>> {
+    fn proposal(&self, kappa: f64, watch: &Watch) -> Outcome<Box<dyn Proposal + '_>> {
         let rank = self.factor.ncols();
-        let middle = dense::cholesky(Mat::from_fn(rank, rank, |i, j| f64::from(i == j) + kappa * self.gram[(i, j)]), watch)?;
+        let middle = dense::cholesky(
+            Mat::from_fn(rank, rank, |i, j| f64::from(i == j) + kappa * self.gram[(i, j)]),
+            watch,
+        )?;
         let mut rows = self.factor.transpose().to_owned();
         dense::by_bands(rows.as_mut(), |first, band| {
             let filled = rank.min(first + band.ncols());
             let corner = middle.get(rank - filled.., rank - filled..).reverse_rows_and_cols().to_owned();
-            faer::linalg::triangular_solve::solve_upper_triangular_in_place(corner.as_ref(), band.subrows_mut(0, filled), Par::Seq);
+            faer::linalg::triangular_solve::solve_upper_triangular_in_place(
+                corner.as_ref(),
+                band.subrows_mut(0, filled),
+                Par::Seq,
+            );
             watch.check()
         })?;
         Ok(Box::new(DenseProposal::new(&self.fitted, kappa, rows, -dense::log_diagonal(middle.as_ref()))))
@@ -105,15 +131,22 @@ impl Family for DenseFamily {
             return Ok(None);
         }
         let inverse = dense::inverse_from_factor(self.factor.as_ref(), watch)?;
-        Ok(Some(Sparse::from_columns((0..inverse.ncols()).map(|j| inverse.col_as_slice(j).iter().copied().enumerate()))))
+        Ok(Some(Sparse::from_columns(
+            (0..inverse.ncols()).map(|j| inverse.col_as_slice(j).iter().copied().enumerate()),
+        )))
     }
 
     fn bounded_proposal(&self, watch: &Watch) -> Outcome<Option<(Box<dyn Proposal + '_>, f64)>> {
-        let Some((tilt, bound)) = minimax_tilt(self.factor.as_ref(), &self.fitted, watch)? else { return Ok(None) };
+        let Some((tilt, bound)) = minimax_tilt(self.factor.as_ref(), &self.fitted, watch)? else {
+            return Ok(None);
+        };
         let mean = covariance_times(self.factor.as_ref(), &tilt);
         let shifts: Vec<f64> = mean.iter().zip(&self.fitted.mean).map(|(own, usual)| own - usual).collect();
         let tilted = Fitted { mean, tilt, ..self.fitted.clone() };
-        let proposal = DenseProposal { shifts, ..DenseProposal::new(&tilted, 0.0, self.factor.transpose().to_owned(), 0.0) };
+        let proposal = DenseProposal {
+            shifts,
+            ..DenseProposal::new(&tilted, 0.0, self.factor.transpose().to_owned(), 0.0)
+        };
         Ok(Some((Box::new(proposal), bound)))
     }
 
@@ -136,9 +169,17 @@ struct DenseProposal {
 impl DenseProposal {
     fn new(fitted: &Fitted, kappa: f64, rows: Mat<f64>, log_determinant: f64) -> Self {
         let steps = (0..rows.nrows()).map(|k| fitted.step(k, kappa, rows[(k, k)].powi(2))).collect();
-        let site = |k: usize| (fitted.intervals[k].from(fitted.mean[k]), kappa * fitted.precisions[k], fitted.tilt[k]);
+        let site = |k: usize| {
+            (fitted.intervals[k].from(fitted.mean[k]), kappa * fitted.precisions[k], fitted.tilt[k])
+        };
         let determined = (rows.nrows()..rows.ncols()).map(site).collect();
-        Self { rows, steps, determined, log_constant: fitted.log_constant() + log_determinant, shifts: Vec::new() }
+        Self {
+            rows,
+            steps,
+            determined,
+            log_constant: fitted.log_constant() + log_determinant,
+            shifts: Vec::new(),
+        }
     }
 
     /// Draws coordinate k. Its values hold the part of its mean that is due to the innovations before `known`.
@@ -158,7 +199,11 @@ impl DenseProposal {
             let (interval, precision, tilt) = self.determined[k - self.steps.len()];
             for (x, log_weight) in values.iter().zip(&mut cloud.log_weights) {
                 let inside = x.fma(0.5 * precision, -tilt).fma(*x, *log_weight);
-                *log_weight = x.below(interval.lower, f64::NEG_INFINITY, (-*x).below(-interval.upper, f64::NEG_INFINITY, inside));
+                *log_weight = x.below(
+                    interval.lower,
+                    f64::NEG_INFINITY,
+                    (-*x).below(-interval.upper, f64::NEG_INFINITY, inside),
+                );
             }
             return;
         };
@@ -181,7 +226,15 @@ impl Proposal for DenseProposal {
         }
     }
 
-    fn draw(&self, points: &Points, first: usize, count: usize, cloud: &mut Cloud, watch: &Watch) -> Outcome<()> {
+    fn draw(
+        &self,
+        points: &Points,
+        numbers: Range<usize>,
+        _resample: bool,
+        cloud: &mut Cloud,
+        watch: &Watch,
+    ) -> Outcome<()> {
+        let (first, count) = (numbers.start, numbers.len());
         let (rank, n) = (self.rows.nrows(), self.rows.ncols());
         cloud.prepare(n, count, self.log_constant);
         cloud.scratch.resize(rank * cloud.blocks, Lanes::ZERO);
@@ -190,18 +243,23 @@ impl Proposal for DenseProposal {
             let (width, known) = (BLOCK.min(n - start), start.min(rank));
             if known > 0 {
                 let means = &mut flat_mut(&mut cloud.values)[start * height..][..width * height];
-                let innovations = MatRef::from_column_major_slice(&flat(&cloud.scratch)[..known * height], height, known);
+                let innovations =
+                    MatRef::from_column_major_slice(&flat(&cloud.scratch)[..known * height], height, known);
                 let weights = self.rows.get(..known, start..start + width);
-                matmul(MatMut::from_column_major_slice_mut(means, height, width), Accum::Replace, innovations, weights, 1.0, Par::Seq);
+                matmul(
+                    MatMut::from_column_major_slice_mut(means, height, width),
+                    Accum::Replace,
+                    innovations,
+                    weights,
+                    1.0,
+                    Par::Seq,
+                );
             }
-            vectorised(
-                #[inline(always)]
-                || {
-                    for k in start..start + width {
-                        self.coordinate(k, known, points, first, cloud);
-                    }
-                },
-            );
+            vectorised!({
+                for k in start..start + width {
+                    self.coordinate(k, known, points, first, cloud);
+                }
+            });
             watch.check()?;
         }
         for (row, &shift) in cloud.values.chunks_mut(cloud.blocks).zip(&self.shifts) {

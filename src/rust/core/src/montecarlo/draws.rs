@@ -2,15 +2,16 @@
 //! pool, refreshed by Gibbs sweeps.
 
 use super::conditionals::Conditionals;
+use super::in_waves;
 use super::points::Points;
 use super::proposal::{Cloud, Family, Proposal};
 use super::resampling::systematic;
 use super::summary::{effective_size, relative_weights};
-use super::in_waves;
 use crate::estimate::{Estimate, Job};
 use crate::failure::{Failure, Outcome};
-use crate::numeric::lanes::{flat, flat_mut, vectorised, LANES};
+use crate::numeric::lanes::{flat, flat_mut, LANES};
 use crate::numeric::random::{branch, Random};
+use crate::vectorised;
 use faer::Mat;
 
 /// Rejection may take this many nanoseconds, or this many tries a draw, whichever is more.
@@ -52,15 +53,23 @@ fn extract(cloud: &Cloud, draw: usize) -> Vec<f64> {
 }
 
 /// `None` if the tries run out.
-fn by_rejection(proposal: &dyn Proposal, bound: f64, n: usize, tries: f64, job: &Job) -> Outcome<Option<Vec<Vec<f64>>>> {
+fn by_rejection(
+    proposal: &dyn Proposal,
+    bound: f64,
+    n: usize,
+    tries: f64,
+    job: &Job,
+) -> Outcome<Option<Vec<Vec<f64>>>> {
     const CLOUDS: usize = 8;
     let (batch, mut rows) = (proposal.batch(), Vec::new());
     for round in 0..(tries as usize).div_ceil(batch * CLOUDS) {
         let accept = |i: usize| {
-            let (points, mut cloud) = (Points::independent(branch(job.settings.seed, 1), round * CLOUDS + i), Cloud::default());
-            proposal.draw(&points, 0, batch, &mut cloud, job.watch)?;
+            let (points, mut cloud) =
+                (Points::independent(branch(job.settings.seed, 1), round * CLOUDS + i), Cloud::default());
+            proposal.draw(&points, 0..batch, false, &mut cloud, job.watch)?;
             let mut random = points.stream(0);
-            let accepted = (0..batch).filter(|&j| random.uniform().ln() < flat(&cloud.log_weights)[j] - bound);
+            let accepted =
+                (0..batch).filter(|&j| random.uniform().ln() < flat(&cloud.log_weights)[j] - bound);
             Ok(accepted.map(|j| extract(&cloud, j)).collect::<Vec<_>>())
         };
         in_waves(CLOUDS, n * batch, accept, |_, accepted| rows.extend(accepted))?;
@@ -80,19 +89,33 @@ fn by_resampling(proposal: &dyn Proposal, family: &dyn Family, job: &Job) -> Out
     let clouds = job.settings.draws.unwrap_or(usual).div_ceil(batch);
     let cloud = |i: usize| {
         let mut cloud = Cloud::default();
-        proposal.draw(&Points::independent(branch(job.settings.seed, 2), i), 0, batch, &mut cloud, job.watch)?;
+        proposal.draw(
+            &Points::independent(branch(job.settings.seed, 2), i),
+            0..batch,
+            true,
+            &mut cloud,
+            job.watch,
+        )?;
         job.watch.advance(batch).map(|()| cloud)
     };
     job.watch.plan(2 * clouds * batch);
     let mut log_weights = Vec::new();
-    in_waves(clouds, n * batch, |i| Ok(cloud(i)?.log_weights), |_, own| log_weights.extend_from_slice(flat(&own)))?;
+    in_waves(
+        clouds,
+        n * batch,
+        |i| Ok(cloud(i)?.log_weights),
+        |_, own| log_weights.extend_from_slice(flat(&own)),
+    )?;
     let (weights, mut random) = (relative_weights(&log_weights), Random::new(job.settings.seed, 3));
     if !weights.iter().any(|&weight| weight > 0.0) {
         return Err(Failure::EmptyBox);
     }
     let picks = systematic(&weights, count, random.uniform());
     let groups: Vec<&[usize]> = picks.chunk_by(|a, b| a / batch == b / batch).collect();
-    let chosen = |g: usize| cloud(groups[g][0] / batch).map(|cloud| groups[g].iter().map(|i| extract(&cloud, i % batch)).collect::<Vec<_>>());
+    let chosen = |g: usize| {
+        cloud(groups[g][0] / batch)
+            .map(|cloud| groups[g].iter().map(|i| extract(&cloud, i % batch)).collect::<Vec<_>>())
+    };
     let mut rows = Vec::with_capacity(count);
     in_waves(groups.len(), n * batch, chosen, |_, own| rows.extend(own))?;
     // Repeats are neighbours so far.
@@ -108,10 +131,7 @@ fn refresh(conditionals: &Conditionals, rows: &mut [Vec<f64>], job: &Job) -> Out
             values.iter_mut().zip(rows.iter().cycle()).for_each(|(value, row)| *value = row[k]);
         }
         for _ in 0..SWEEPS {
-            vectorised(
-                #[inline(always)]
-                || conditionals.refresh(&mut cloud, &mut random, job.watch),
-            )?;
+            vectorised!(conditionals.refresh(&mut cloud, &mut random, job.watch))?;
         }
         rows.iter_mut().enumerate().for_each(|(i, row)| *row = extract(&cloud, i));
         Ok(())

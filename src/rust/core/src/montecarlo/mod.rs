@@ -4,6 +4,7 @@
 mod conditionals;
 mod dense;
 mod draws;
+mod pilot;
 mod points;
 mod proposal;
 mod resampling;
@@ -19,8 +20,7 @@ use crate::interval::Interval;
 use crate::matrix::sparse::places;
 use crate::matrix::triangle::Triangle;
 use crate::numeric::dense::for_each;
-use crate::numeric::lanes::flat;
-use crate::numeric::random::branch;
+
 use crate::observable::{Factor, Tables};
 use conditionals::Conditionals;
 use faer::Mat;
@@ -39,7 +39,10 @@ const WORKSPACE: usize = 250_000_000;
 pub enum Law {
     Covariance(Mat<f64>),
     /// The factor of a precision, and whether its pattern holds all the fill.
-    Precision { factor: Triangle, complete: bool },
+    Precision {
+        factor: Triangle,
+        complete: bool,
+    },
 }
 
 /// The default cap on draws. On the largest maps it falls, to keep a call to about a minute.
@@ -50,19 +53,25 @@ pub fn affordable_draws(n: usize) -> usize {
 pub fn solve(law: Law, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
     let (wanted, watch) = (&job.wanted, job.watch);
     let family: Box<dyn Family> = match law {
-        Law::Covariance(covariance) => Box::new(dense::DenseFamily::new(covariance, intervals, wanted.smooth, watch)?),
-        Law::Precision { factor, complete } => Box::new(sparse::SparseFamily::new(factor, complete, intervals, wanted.smooth, watch)?),
+        Law::Covariance(covariance) => {
+            Box::new(dense::DenseFamily::new(covariance, intervals, wanted.smooth, watch)?)
+        }
+        Law::Precision { factor, complete } => {
+            Box::new(sparse::SparseFamily::new(factor, complete, intervals, wanted.smooth, watch)?)
+        }
     };
     let (family, fitted) = (family.as_ref(), family.fitted());
-    let proposal = choose_proposal(family, job)?;
+    let proposal = pilot::choose(family, job)?;
     let place = places(&fitted.order, intervals.len());
     let terms = job.map_factors(|factor| Some(Factor { at: place[factor.at]?, ..*factor }));
     let mut teller = Teller { fitted, conditionals: None, tables: None, job: job.with_terms(&terms) };
     if wanted.gradient {
-        teller.conditionals = Some(Conditionals::new(fitted, family.precision(watch)?.ok_or(Failure::Singular)?));
+        teller.conditionals =
+            Some(Conditionals::new(fitted, family.precision(watch)?.ok_or(Failure::Singular)?));
     }
     if let Some(functions) = wanted.functions.filter(|_| !terms.is_empty()) {
-        teller.tables = Some(Tables::new(functions, &terms, |k| fitted.spread(k).window(&fitted.intervals[k], 10.0))?);
+        teller.tables =
+            Some(Tables::new(functions, &terms, |k| fitted.spread(k).window(&fitted.intervals[k], 10.0))?);
     }
     let mut estimate = replicate(proposal.as_ref(), &teller, family.cost())?;
     if wanted.draws > 0 {
@@ -72,27 +81,21 @@ pub fn solve(law: Law, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
 }
 
 /// Runs `count` tasks, as many at once as their `size` allows, and hands over the results in order.
-fn in_waves<T: Send>(count: usize, size: usize, task: impl Fn(usize) -> Outcome<T> + Sync, mut receive: impl FnMut(usize, T)) -> Outcome<()> {
+fn in_waves<T: Send>(
+    count: usize,
+    size: usize,
+    task: impl Fn(usize) -> Outcome<T> + Sync,
+    mut receive: impl FnMut(usize, T),
+) -> Outcome<()> {
     let wave = (WORKSPACE / size.max(1)).clamp(1, 64);
     for first in (0..count).step_by(wave) {
         let mut results: Vec<Option<T>> = (first..count.min(first + wave)).map(|_| None).collect();
-        for_each(results.iter_mut().enumerate().collect(), |(i, result)| task(first + i).map(|done| *result = Some(done)))?;
+        for_each(results.iter_mut().enumerate().collect(), |(i, result)| {
+            task(first + i).map(|done| *result = Some(done))
+        })?;
         results.into_iter().flatten().enumerate().for_each(|(i, result)| receive(first + i, result));
     }
     Ok(())
-}
-
-fn choose_proposal<'a>(family: &'a dyn Family, job: &Job) -> Outcome<Box<dyn Proposal + 'a>> {
-    let proposal = family.proposal(points::knob("KAPPA", 0.3), !job.wanted.smooth, job.watch)?;
-    if points::knob("SHOW", 0.0) > 0.0 {
-        let (mut cloud, count) = (Cloud::default(), proposal.batch());
-        let p = family.proposal(points::knob("KAPPA", 0.3), false, job.watch)?;
-        let mut w = Vec::new();
-        for i in 0..(1024 / count) { p.draw(&Points::new(branch(job.settings.seed, 5), 0), i * count, count, &mut cloud, job.watch)?; w.extend_from_slice(flat(&cloud.log_weights)); }
-        let m = w.iter().sum::<f64>() / 1024.0;
-        eprintln!("varlog {:.3} up {:.3} cv2 {:.3}", w.iter().map(|x| (x - m).powi(2)).sum::<f64>() / 1024.0, 2.0 * w.iter().map(|x| (x - m).max(0.0).powi(2)).sum::<f64>() / 1024.0, 1024.0 / summary::effective_size(&summary::relative_weights(&w)) - 1.0);
-    }
-    Ok(proposal)
 }
 
 /// Lengthens all replicates until the tolerance is met or the draws run out.
@@ -107,7 +110,14 @@ fn replicate(proposal: &dyn Proposal, teller: &Teller, cost: f64) -> Outcome<Est
         None if wanted.smooth => (usual, usual),
         None => {
             let patient = 1 << ((PATIENCE / cost) as usize).clamp(usual, 1 << 28).ilog2();
-            (if adaptive { usual.min(REPLICATES * proposal.batch().max(256)) } else { usual }, settings.tol.map_or(usual, |_| patient))
+            (
+                if adaptive {
+                    usual.min(REPLICATES * proposal.batch().max(if n <= 40 { 512 } else { 256 }))
+                } else {
+                    usual
+                },
+                settings.tol.map_or(usual, |_| patient),
+            )
         }
     };
     let (mut tallies, mut products) = (vec![Tally::default(); REPLICATES], Tally::default());
@@ -120,7 +130,7 @@ fn replicate(proposal: &dyn Proposal, teller: &Teller, cost: f64) -> Outcome<Est
             let (mut cloud, mut tally) = (Cloud::default(), Tally::default());
             for first in (counts[r]..end).step_by(batch) {
                 let count = batch.min(end - first);
-                proposal.draw(&points, first, count, &mut cloud, watch)?;
+                proposal.draw(&points, first..first + count, !wanted.smooth, &mut cloud, watch)?;
                 tally.merge(teller.tally(&mut cloud, count)?);
                 watch.advance(count)?;
             }
@@ -128,7 +138,12 @@ fn replicate(proposal: &dyn Proposal, teller: &Teller, cost: f64) -> Outcome<Est
         };
         let size = n * (batch.min(total / REPLICATES + 16) + if wanted.covariance { 4 * n } else { 0 });
         in_waves(REPLICATES, size, extend, |r, mut tally| {
-            products.merge(Tally { products: tally.products.take(), log_scale: tally.log_scale, weight: tally.weight, ..Tally::default() });
+            products.merge(Tally {
+                products: tally.products.take(),
+                log_scale: tally.log_scale,
+                weight: tally.weight,
+                ..Tally::default()
+            });
             tallies[r].merge(tally);
         })?;
         let error = summary::probability(&tallies).1;

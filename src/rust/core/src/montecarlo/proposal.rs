@@ -8,6 +8,7 @@ use crate::matrix::sparse::Sparse;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::tails::Tails;
 use crate::watch::Watch;
+use std::ops::Range;
 
 /// Draws, measured from the approximation's mean. The mean of the weights estimates P.
 #[derive(Default)]
@@ -24,7 +25,8 @@ impl Cloud {
     pub fn prepare(&mut self, n: usize, count: usize, log_weight: f64) {
         self.blocks = count.div_ceil(LANES);
         self.values.resize(n * self.blocks, Lanes::ZERO);
-        let block = |b: usize| crate::lanes!(i => if b * LANES + i < count { log_weight } else { f64::NEG_INFINITY });
+        let block =
+            |b: usize| crate::lanes!(i => if b * LANES + i < count { log_weight } else { f64::NEG_INFINITY });
         self.log_weights = (0..self.blocks).map(block).collect();
     }
 
@@ -51,8 +53,19 @@ impl Cloud {
 pub trait Proposal: Sync {
     /// The most draws in one cloud.
     fn batch(&self) -> usize;
-    /// Fills the cloud from `count` points, starting at point `first`.
-    fn draw(&self, points: &Points, first: usize, count: usize, cloud: &mut Cloud, watch: &Watch) -> Outcome<()>;
+    /// Whether it can resample in the course of a draw.
+    fn resamples(&self) -> bool {
+        false
+    }
+    /// Fills the cloud from the points `numbers`, which start at a multiple of sixteen.
+    fn draw(
+        &self,
+        points: &Points,
+        numbers: Range<usize>,
+        resample: bool,
+        cloud: &mut Cloud,
+        watch: &Watch,
+    ) -> Outcome<()>;
 }
 
 /// A law with its sites, in the order of sampling.
@@ -88,7 +101,11 @@ impl Fitted {
             pull: -tilt * variance * grow,
             sd,
             interval: self.intervals[k].from(self.mean[k]).times(sd.recip()),
-            log_factor: [0.5 * (grow.ln() + tilt * tilt * variance * grow), -tilt * grow, 0.5 * precision * grow],
+            log_factor: [
+                0.5 * (grow.ln() + tilt * tilt * variance * grow),
+                -tilt * grow,
+                0.5 * precision * grow,
+            ],
         }
     }
 }
@@ -96,7 +113,7 @@ impl Fitted {
 /// The proposals of one law: kappa is the share of its sites' precisions that is kept.
 pub trait Family: Sync {
     fn fitted(&self) -> &Fitted;
-    fn proposal(&self, kappa: f64, resample: bool, watch: &Watch) -> Outcome<Box<dyn Proposal + '_>>;
+    fn proposal(&self, kappa: f64, watch: &Watch) -> Outcome<Box<dyn Proposal + '_>>;
     /// The law's precision in the order of sampling, unless the law is singular.
     fn precision(&self, watch: &Watch) -> Outcome<Option<Sparse>>;
     /// A proposal with a bound on its log weights, if one can be had.
@@ -125,8 +142,16 @@ impl Step {
     pub fn draw(&self, tails: &Tails, mean: Lanes, uniform: Lanes) -> (Lanes, Lanes) {
         let centre = mean.fma(self.grow, self.pull);
         let shift = centre * -self.sd.recip();
-        let drawn = tails.draw(shift + self.interval.lower, shift + self.interval.upper, self.interval.width, uniform);
+        let drawn = tails.draw(
+            shift + self.interval.lower,
+            shift + self.interval.upper,
+            self.interval.width,
+            uniform,
+        );
         let [constant, linear, square] = self.log_factor;
-        (drawn.z.fma(self.sd, centre), mean.fma(square, linear).fma(mean, constant) + (drawn.scaled.ln() - drawn.depth))
+        (
+            drawn.z.fma(self.sd, centre),
+            mean.fma(square, linear).fma(mean, constant) + (drawn.scaled.ln() - drawn.depth),
+        )
     }
 }

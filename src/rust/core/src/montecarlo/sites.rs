@@ -51,7 +51,10 @@ pub fn propagate(
             let (centre, share) = (mean + sd * tilted.mean, tilted.variance.clamp(NARROWEST, 1.0));
             target.precisions[k] = (share.recip() - 1.0) / variance;
             target.shifts[k] = target.precisions[k] * centre + tilted.mean / sd;
-            let (gap, ratio) = ((centre - current.mean[k]) / (sd * share.sqrt()), share * (1.0 + sites.precisions[k] * variance));
+            let (gap, ratio) = (
+                (centre - current.mean[k]) / (sd * share.sqrt()),
+                share * (1.0 + sites.precisions[k] * variance),
+            );
             size += gap * gap + 0.25 * ratio.ln().powi(2);
             agreement += gap * std::mem::replace(&mut gaps[k], gap);
             active += 1.0 - share;
@@ -69,7 +72,9 @@ pub fn propagate(
             target.shifts[k] += (1.0 - damping) * (sites.shifts[k] - target.shifts[k]);
         }
         match approximate(&target, &current) {
-            Ok(next) if next.mean.iter().chain(&next.cavities).all(|x| x.is_finite()) => (sites, current) = (target, next),
+            Ok(next) if next.mean.iter().chain(&next.cavities).all(|x| x.is_finite()) => {
+                (sites, current) = (target, next)
+            }
             Ok(_) | Err(Failure::NotPositive { .. }) => break,
             Err(failure) => return Err(failure),
         }

@@ -12,10 +12,12 @@ use crate::interval::Interval;
 use crate::matrix::sparse::Sparse;
 use crate::matrix::triangle::Triangle;
 use crate::numeric::dense::for_each;
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::random::Random;
 use crate::numeric::tails::tails;
+use crate::vectorised;
 use crate::watch::Watch;
+use std::ops::Range;
 
 /// The variances that the sites need come from this many groups of 64 Gaussian draws, the same in each round.
 /// Selected inversion would cost more, and is wrong on an incomplete factor.
@@ -38,34 +40,73 @@ struct Law {
 
 impl SparseFamily {
     /// The law has the precision `factor factor'`, and is sampled in that order.
-    pub fn new(factor: Triangle, complete: bool, intervals: &[Interval], smooth: bool, watch: &Watch) -> Outcome<Self> {
+    pub fn new(
+        factor: Triangle,
+        complete: bool,
+        intervals: &[Interval],
+        smooth: bool,
+        watch: &Watch,
+    ) -> Outcome<Self> {
         let n = intervals.len();
         let law = Law { entries: factor.squared(watch)?, factor, complete };
-        let prior = Approximation { mean: vec![0.0; n], tilt: vec![0.0; n], cavities: variances(&law.factor, watch)? };
+        let prior = Approximation {
+            mean: vec![0.0; n],
+            tilt: vec![0.0; n],
+            cavities: variances(&law.factor, watch)?,
+        };
         let widest = prior.cavities.clone();
         let (precisions, fit) = propagate(intervals, smooth, prior, |sites, last| {
             let factor = law.with_sites(&sites.precisions, 1.0, watch)?;
-            let mean = law.mean(sites, &factor, last.mean.clone(), if smooth { 1e-20 } else { 1e-7 }, watch)?;
-            let cavity = |(k, variance): (usize, f64)| (variance.recip() - sites.precisions[k]).max(widest[k].recip()).recip();
+            let mean =
+                law.mean(sites, &factor, last.mean.clone(), if smooth { 1e-20 } else { 1e-7 }, watch)?;
+            let cavity = |(k, variance): (usize, f64)| {
+                (variance.recip() - sites.precisions[k]).max(widest[k].recip()).recip()
+            };
             let cavities = variances(&factor, watch)?.into_iter().enumerate().map(cavity).collect();
-            Ok(Approximation { tilt: (0..n).map(|k| sites.shifts[k] - sites.precisions[k] * mean[k]).collect(), mean, cavities })
+            Ok(Approximation {
+                tilt: (0..n).map(|k| sites.shifts[k] - sites.precisions[k] * mean[k]).collect(),
+                mean,
+                cavities,
+            })
         })?;
         let tilt = law.factor.times(&fit.mean);
-        Ok(Self { fitted: Fitted { order: (0..n).collect(), intervals: intervals.to_vec(), precisions, mean: fit.mean, tilt, variances: widest }, law })
+        Ok(Self {
+            fitted: Fitted {
+                order: (0..n).collect(),
+                intervals: intervals.to_vec(),
+                precisions,
+                mean: fit.mean,
+                tilt,
+                variances: widest,
+            },
+            law,
+        })
     }
 }
 
 impl Law {
     fn with_sites(&self, precisions: &[f64], kappa: f64, watch: &Watch) -> Outcome<Triangle> {
         // Sites only add precision, so a smaller pivot than the law's own is an artefact of dropping.
-        self.entries.clone().factor(|k, pivot| pivot.max(self.factor.diagonal(k).powi(2)) + kappa * precisions[k], watch)
+        self.entries
+            .clone()
+            .factor(|k, pivot| pivot.max(self.factor.diagonal(k).powi(2)) + kappa * precisions[k], watch)
     }
 
     /// The mean given the sites, by conjugate gradients from `x`. With a complete factor one step is exact.
-    fn mean(&self, sites: &Sites, factor: &Triangle, mut x: Vec<f64>, tolerance: f64, watch: &Watch) -> Outcome<Vec<f64>> {
+    fn mean(
+        &self,
+        sites: &Sites,
+        factor: &Triangle,
+        mut x: Vec<f64>,
+        tolerance: f64,
+        watch: &Watch,
+    ) -> Outcome<Vec<f64>> {
         let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
-        let apply = |x: &[f64]| -> Vec<f64> { self.factor.times(x).iter().zip(x).zip(&sites.precisions).map(|((y, x), t)| y + t * x).collect() };
-        let mut residual: Vec<f64> = apply(&x).iter().zip(&sites.shifts).map(|(y, shift)| shift - y).collect();
+        let apply = |x: &[f64]| -> Vec<f64> {
+            self.factor.times(x).iter().zip(x).zip(&sites.precisions).map(|((y, x), t)| y + t * x).collect()
+        };
+        let mut residual: Vec<f64> =
+            apply(&x).iter().zip(&sites.shifts).map(|(y, shift)| shift - y).collect();
         let (mut direction, mut last) = (vec![0.0; x.len()], 1.0);
         for _ in 0..100 {
             let solved = factor.solve(residual.clone());
@@ -93,7 +134,14 @@ fn regress(factor: &Triangle, k: usize, scale: f64, earlier: &[Lanes], out: &mut
         let mut sums = [Lanes::ZERO; 4];
         for (j, weight) in factor.above(k) {
             match earlier[j * blocks + 4 * chunk..][..out.len()] {
-                [a, b, c, d] => sums = [a.fma(weight, sums[0]), b.fma(weight, sums[1]), c.fma(weight, sums[2]), d.fma(weight, sums[3])],
+                [a, b, c, d] => {
+                    sums = [
+                        a.fma(weight, sums[0]),
+                        b.fma(weight, sums[1]),
+                        c.fma(weight, sums[2]),
+                        d.fma(weight, sums[3]),
+                    ]
+                }
                 ref few => few.iter().zip(&mut sums).for_each(|(x, sum)| *sum = x.fma(weight, *sum)),
             }
         }
@@ -109,23 +157,21 @@ fn variances(factor: &Triangle, watch: &Watch) -> Outcome<Vec<f64>> {
     let mut groups = vec![vec![0.0; n]; PROBE_GROUPS];
     for_each(groups.iter_mut().enumerate().collect(), |(group, sums)| {
         let (mut random, mut values) = (Random::new(0, group), vec![Lanes::ZERO; 4 * n]);
-        vectorised(
-            #[inline(always)]
-            || {
-                for (k, sum) in sums.iter_mut().enumerate() {
-                    let ((earlier, rest), sd) = (values.split_at_mut(4 * k), factor.diagonal(k).recip());
-                    regress(factor, k, -sd, earlier, &mut rest[..4]);
-                    for value in &mut rest[..4] {
-                        *sum += (*value * *value).sum();
-                        *value = (random.uniforms() - 0.5).fma(sd * 12f64.sqrt(), *value);
-                    }
-                    watch.check()?;
+        vectorised!({
+            for (k, sum) in sums.iter_mut().enumerate() {
+                let ((earlier, rest), sd) = (values.split_at_mut(4 * k), factor.diagonal(k).recip());
+                regress(factor, k, -sd, earlier, &mut rest[..4]);
+                for value in &mut rest[..4] {
+                    *sum += (*value * *value).sum();
+                    *value = (random.uniforms() - 0.5).fma(sd * 12f64.sqrt(), *value);
                 }
-                Ok(())
-            },
-        )
+                watch.check()?;
+            }
+            Ok(())
+        })
     })?;
-    let explained = |k: usize| groups.iter().map(|sums| sums[k]).sum::<f64>() / (4 * LANES * PROBE_GROUPS) as f64;
+    let explained =
+        |k: usize| groups.iter().map(|sums| sums[k]).sum::<f64>() / (4 * LANES * PROBE_GROUPS) as f64;
     Ok((0..n).map(|k| explained(k) + factor.diagonal(k).powi(-2)).collect())
 }
 
@@ -134,11 +180,12 @@ impl Family for SparseFamily {
         &self.fitted
     }
 
-    fn proposal(&self, kappa: f64, resample: bool, watch: &Watch) -> Outcome<Box<dyn Proposal + '_>> {
+    fn proposal(&self, kappa: f64, watch: &Watch) -> Outcome<Box<dyn Proposal + '_>> {
         let factor = self.law.with_sites(&self.fitted.precisions, kappa, watch)?;
-        let steps = (0..factor.size()).map(|k| self.fitted.step(k, kappa, factor.diagonal(k).powi(-2))).collect();
+        let steps =
+            (0..factor.size()).map(|k| self.fitted.step(k, kappa, factor.diagonal(k).powi(-2))).collect();
         let log_constant = self.fitted.log_constant() + factor.log_volume() - self.law.factor.log_volume();
-        Ok(Box::new(SparseProposal { family: self, kappa, resample, factor, steps, log_constant }))
+        Ok(Box::new(SparseProposal { family: self, kappa, factor, steps, log_constant }))
     }
 
     fn precision(&self, watch: &Watch) -> Outcome<Option<Sparse>> {
@@ -153,7 +200,6 @@ impl Family for SparseFamily {
 struct SparseProposal<'a> {
     family: &'a SparseFamily,
     kappa: f64,
-    resample: bool,
     factor: Triangle,
     steps: Vec<Step>,
     log_constant: f64,
@@ -171,7 +217,8 @@ impl SparseProposal<'_> {
             let precision = self.kappa * self.family.fitted.precisions[k];
             for (b, used) in used.iter().enumerate() {
                 let x = cloud.values[k * cloud.blocks + b];
-                let (exact, used) = (x.fma(exact.diagonal(k), cloud.scratch[b]), x.fma(self.factor.diagonal(k), *used));
+                let (exact, used) =
+                    (x.fma(exact.diagonal(k), cloud.scratch[b]), x.fma(self.factor.diagonal(k), *used));
                 cloud.log_weights[b] += ((used - exact) * (used + exact) - x * x * precision) * 0.5;
             }
             watch.check()?;
@@ -181,42 +228,52 @@ impl SparseProposal<'_> {
 }
 
 impl Proposal for SparseProposal<'_> {
+    fn resamples(&self) -> bool {
+        true
+    }
+
     /// Resampling wants many draws together, and each holds N numbers.
     fn batch(&self) -> usize {
         (1 << (110_000_000 / self.steps.len()).max(1).ilog2()).clamp(LANES, 1024)
     }
 
-    fn draw(&self, points: &Points, first: usize, count: usize, cloud: &mut Cloud, watch: &Watch) -> Outcome<()> {
+    fn draw(
+        &self,
+        points: &Points,
+        numbers: Range<usize>,
+        resample: bool,
+        cloud: &mut Cloud,
+        watch: &Watch,
+    ) -> Outcome<()> {
+        let (first, count) = (numbers.start, numbers.len());
         let n = self.steps.len();
         cloud.prepare(n, count, self.log_constant);
-        let (blocks, tails, mut lineage) = (cloud.blocks, tails(), Lineage::new(n, count, points.stream(first)));
-        vectorised(
-            #[inline(always)]
-            || {
-                for (k, step) in self.steps.iter().enumerate() {
-                    for (j, _) in self.factor.above(k) {
-                        lineage.bring_up_to_date(j, cloud);
-                    }
-                    let ((earlier, rest), mut axis) = (cloud.values.split_at_mut(k * blocks), points.axis(k));
-                    regress(&self.factor, k, -self.factor.diagonal(k).recip(), earlier, &mut rest[..blocks]);
-                    for (b, (value, total)) in rest.iter_mut().zip(&mut cloud.log_weights).enumerate() {
-                        let (x, log_weight) = step.draw(tails, *value, axis.at(first + b * LANES));
-                        (*value, *total) = (x, *total + log_weight);
-                    }
-                    lineage.drawn(k);
-                    if k % LOOK_EVERY == 0 {
-                        watch.check()?;
-                        if self.resample {
-                            lineage.resample_if_uneven(cloud);
-                        }
+        let (blocks, tails, mut lineage) =
+            (cloud.blocks, tails(), Lineage::new(n, count, points.stream(first)));
+        vectorised!({
+            for (k, step) in self.steps.iter().enumerate() {
+                for (j, _) in self.factor.above(k) {
+                    lineage.bring_up_to_date(j, cloud);
+                }
+                let ((earlier, rest), mut axis) = (cloud.values.split_at_mut(k * blocks), points.axis(k));
+                regress(&self.factor, k, -self.factor.diagonal(k).recip(), earlier, &mut rest[..blocks]);
+                for (b, (value, total)) in rest.iter_mut().zip(&mut cloud.log_weights).enumerate() {
+                    let (x, log_weight) = step.draw(tails, *value, axis.at(first + b * LANES));
+                    (*value, *total) = (x, *total + log_weight);
+                }
+                lineage.drawn(k);
+                if k % LOOK_EVERY == 0 {
+                    watch.check()?;
+                    if resample {
+                        lineage.resample_if_uneven(cloud);
                     }
                 }
-                (0..n).for_each(|k| lineage.bring_up_to_date(k, cloud));
-                if self.family.law.complete {
-                    return Ok(());
-                }
-                self.correct(cloud, watch)
-            },
-        )
+            }
+            (0..n).for_each(|k| lineage.bring_up_to_date(k, cloud));
+            if self.family.law.complete {
+                return Ok(());
+            }
+            self.correct(cloud, watch)
+        })
     }
 }

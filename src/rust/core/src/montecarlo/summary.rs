@@ -16,9 +16,14 @@ const FEWEST_EFFECTIVE: f64 = 30.0;
 /// Each replicate's share of all the weight, and log P.
 fn shares(tallies: &[Tally]) -> (Vec<f64>, f64) {
     let top = tallies.iter().map(|tally| tally.log_scale).fold(f64::MIN, f64::max);
-    let weights: Vec<f64> = tallies.iter().map(|tally| tally.weight * (tally.log_scale - top).exp()).collect();
-    let (total, count) = (weights.iter().sum::<f64>(), tallies.iter().map(|tally| tally.count).sum::<usize>());
-    (weights.iter().map(|weight| weight / total.max(f64::MIN_POSITIVE)).collect(), top + (total / count as f64).ln())
+    let weights: Vec<f64> =
+        tallies.iter().map(|tally| tally.weight * (tally.log_scale - top).exp()).collect();
+    let (total, count) =
+        (weights.iter().sum::<f64>(), tallies.iter().map(|tally| tally.count).sum::<usize>());
+    (
+        weights.iter().map(|weight| weight / total.max(f64::MIN_POSITIVE)).collect(),
+        top + (total / count as f64).ln(),
+    )
 }
 
 /// log P and a bound on its error.
@@ -51,7 +56,9 @@ pub fn relative_weights(log_weights: &[f64]) -> Vec<f64> {
 
 /// Whether the weights are degenerate, or uneven with a heavy tail.
 fn is_unreliable(tallies: &[Tally]) -> bool {
-    let mut weights = relative_weights(&tallies.iter().flat_map(|tally| tally.log_weights.iter().copied()).collect::<Vec<_>>());
+    let mut weights = relative_weights(
+        &tallies.iter().flat_map(|tally| tally.log_weights.iter().copied()).collect::<Vec<_>>(),
+    );
     let (size, count) = (effective_size(&weights), weights.len() as f64);
     size < FEWEST_EFFECTIVE.min(0.3 * count) || (size < 0.3 * count && pareto_shape(&mut weights) > HEAVY)
 }
@@ -64,8 +71,14 @@ fn pareto_shape(weights: &mut [f64]) -> f64 {
     tail.sort_by(f64::total_cmp);
     let excess: Vec<f64> = tail.iter().map(|weight| weight - threshold).collect();
     let shape = |theta: f64| excess.iter().map(|x| (-theta * x).ln_1p()).sum::<f64>() / size as f64;
-    let grid = (0..40).map(|j| excess[size - 1].recip() + (1.0 - (40.0 / (j as f64 + 0.5)).sqrt()) / (3.0 * excess[size / 4]));
-    let likelihoods: Vec<f64> = grid.clone().map(|theta| (theta, shape(theta))).map(|(t, k)| size as f64 * ((-t / k).ln() - k - 1.0)).collect();
+    let grid = (0..40).map(|j| {
+        excess[size - 1].recip() + (1.0 - (40.0 / (j as f64 + 0.5)).sqrt()) / (3.0 * excess[size / 4])
+    });
+    let likelihoods: Vec<f64> = grid
+        .clone()
+        .map(|theta| (theta, shape(theta)))
+        .map(|(t, k)| size as f64 * ((-t / k).ln() - k - 1.0))
+        .collect();
     let posterior = relative_weights(&likelihoods);
     shape(grid.zip(&posterior).map(|(theta, p)| theta * p).sum::<f64>() / posterior.iter().sum::<f64>())
 }
@@ -83,7 +96,8 @@ fn pool(shares: &[f64], value: impl Fn(usize) -> f64) -> (f64, f64) {
 pub fn summarise(fitted: &Fitted, tallies: &[Tally], products: Tally) -> Estimate {
     let ((log_probability, error), shares) = (probability(tallies), shares(tallies).0);
     let unreliable = error > 1.0 || is_unreliable(tallies);
-    let mut estimate = Estimate { log_probability, error, method: Method::MonteCarlo, unreliable, ..Estimate::default() };
+    let mut estimate =
+        Estimate { log_probability, error, method: Method::MonteCarlo, unreliable, ..Estimate::default() };
     let n = tallies[0].sums.len();
     (estimate.marginals, estimate.slopes) = (vec![Marginal::default(); n], vec![Slopes::default(); n]);
     let mut offsets = vec![0.0; n];
@@ -91,8 +105,14 @@ pub fn summarise(fitted: &Fitted, tallies: &[Tally], products: Tally) -> Estimat
         let own = |r: usize, i: usize| tallies[r].sums[place][i] / tallies[r].weight;
         let (offset, mean_error) = pool(&shares, |r| own(r, 0));
         let (variance, variance_error) = pool(&shares, |r| own(r, 1) - offset * (2.0 * own(r, 0) - offset));
-        estimate.marginals[k] = Marginal { mean: fitted.mean[place] + offset, variance: variance.max(0.0), mean_error, variance_error };
-        estimate.slopes[k] = Slopes { lower: -pool(&shares, |r| own(r, 2)).0, upper: pool(&shares, |r| own(r, 3)).0 };
+        estimate.marginals[k] = Marginal {
+            mean: fitted.mean[place] + offset,
+            variance: variance.max(0.0),
+            mean_error,
+            variance_error,
+        };
+        estimate.slopes[k] =
+            Slopes { lower: -pool(&shares, |r| own(r, 2)).0, upper: pool(&shares, |r| own(r, 3)).0 };
         offsets[place] = offset;
     }
     estimate.covariance = products.products.map(|sums| {
@@ -105,10 +125,16 @@ pub fn summarise(fitted: &Fitted, tallies: &[Tally], products: Tally) -> Estimat
         covariance
     });
     for term in 0..tallies[0].terms.len() {
-        let log_scale = tallies.iter().map(|tally| tally.terms[term].log_scale + tally.terms[term].error.ln()).fold(-1e300, f64::max);
+        let log_scale = tallies
+            .iter()
+            .map(|tally| tally.terms[term].log_scale + tally.terms[term].error.ln())
+            .fold(-1e300, f64::max);
         let log_scale = if log_scale > -1e300 { log_scale } else { 0.0 };
         let own = |r: usize| tallies[r].terms[term].at_scale(log_scale);
-        let ((value, error), (size, size_error)) = (pool(&shares, |r| own(r).value / tallies[r].weight), pool(&shares, |r| own(r).error / tallies[r].weight));
+        let ((value, error), (size, size_error)) = (
+            pool(&shares, |r| own(r).value / tallies[r].weight),
+            pool(&shares, |r| own(r).error / tallies[r].weight),
+        );
         // When a few draws carry a term, as in a long product, the replicates' spread says nothing.
         let error = if size_error > 0.5 * size { f64::INFINITY } else { error + 1e-11 * size };
         estimate.expectations.push(Scaled { value, error, log_scale });

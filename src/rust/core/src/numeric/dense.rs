@@ -1,8 +1,8 @@
 //! Dense products and factorisations, cut into fixed tiles for faer's kernels. Fixed tiles give the same
 //! bits on any number of threads, and a place to notice an interrupt.
 
-use super::lanes::vectorised;
 use crate::failure::{Failure, Outcome};
+use crate::vectorised;
 use crate::watch::Watch;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch, LltError};
@@ -38,19 +38,39 @@ pub fn by_bands(
     for_each(bands, |(first, band)| job(first, band))
 }
 
-fn update(out: MatMut<f64>, factor: f64, a: MatRef<f64>, b: MatRef<f64>, lower: bool, watch: &Watch) -> Outcome<()> {
+fn update(
+    out: MatMut<f64>,
+    factor: f64,
+    a: MatRef<f64>,
+    b: MatRef<f64>,
+    lower: bool,
+    watch: &Watch,
+) -> Outcome<()> {
     by_bands(out, |first, mut band| {
         for top in (if lower { first } else { 0 }..band.nrows()).step_by(TALL) {
             watch.check()?;
             let (rows, right) = (TALL.min(band.nrows() - top), b.subcols(first, band.ncols()));
-            matmul(band.rb_mut().subrows_mut(top, rows), Accum::Add, a.subrows(top, rows), right, factor, Par::Seq);
+            matmul(
+                band.rb_mut().subrows_mut(top, rows),
+                Accum::Add,
+                a.subrows(top, rows),
+                right,
+                factor,
+                Par::Seq,
+            );
         }
         Ok(())
     })
 }
 
 /// `out += factor * a b`.
-pub fn add_product(out: MatMut<f64>, factor: f64, a: MatRef<f64>, b: MatRef<f64>, watch: &Watch) -> Outcome<()> {
+pub fn add_product(
+    out: MatMut<f64>,
+    factor: f64,
+    a: MatRef<f64>,
+    b: MatRef<f64>,
+    watch: &Watch,
+) -> Outcome<()> {
     update(out, factor, a, b, false, watch)
 }
 
@@ -120,7 +140,8 @@ pub fn log_diagonal(l: MatRef<f64>) -> f64 {
 /// The Cholesky factor of the matrix whose lower triangle is given.
 pub fn cholesky(mut a: Mat<f64>, watch: &Watch) -> Outcome<Mat<f64>> {
     let n = a.nrows();
-    let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<f64>(TILE.min(n), Par::Seq, Default::default()));
+    let mut scratch =
+        MemBuffer::new(cholesky_in_place_scratch::<f64>(TILE.min(n), Par::Seq, Default::default()));
     for first in (0..n).step_by(TILE) {
         let width = TILE.min(n - first);
         let (mut corner, _, mut below, rest) = a.get_mut(first.., first..).split_at_mut(width, width);
@@ -165,19 +186,16 @@ pub fn pivoted_cholesky(
         let (done, column) = a.get_mut(k.., first..k + 1).split_at_col_mut(k - first);
         let column = column.col_mut(0).try_as_col_major_mut().expect("columns are contiguous").as_slice_mut();
         let pivot = left[k].sqrt();
-        vectorised(
-            #[inline(always)]
-            || {
-                for earlier in done.rb().col_iter() {
-                    let earlier = earlier.try_as_col_major().expect("columns are contiguous").as_slice();
-                    column.iter_mut().zip(earlier).for_each(|(x, e)| *x -= earlier[0] * e);
-                }
-                for (x, left) in column.iter_mut().zip(&mut left[k..]) {
-                    *x /= pivot;
-                    *left -= *x * *x;
-                }
-            },
-        );
+        vectorised!({
+            for earlier in done.rb().col_iter() {
+                let earlier = earlier.try_as_col_major().expect("columns are contiguous").as_slice();
+                column.iter_mut().zip(earlier).for_each(|(x, e)| *x -= earlier[0] * e);
+            }
+            for (x, left) in column.iter_mut().zip(&mut left[k..]) {
+                *x /= pivot;
+                *left -= *x * *x;
+            }
+        });
         column[0] = pivot;
         rank += 1;
         if rank % PANEL == 0 {
@@ -211,7 +229,8 @@ mod tests {
         let (watch, mut random) = (Watch::default(), Random::new(1, 0));
         let thin = Mat::from_fn(300, 70, |_, _| random.uniform() - 0.5);
         let singular = &thin * thin.transpose();
-        let Pivoted { order, factor } = pivoted_cholesky(singular.clone(), &[1e-10; 300], |_, v| v, &watch).unwrap();
+        let Pivoted { order, factor } =
+            pivoted_cholesky(singular.clone(), &[1e-10; 300], |_, v| v, &watch).unwrap();
         let permuted = Mat::from_fn(300, 300, |i, j| singular[(order[i], order[j])]);
         assert_eq!(factor.ncols(), 70);
         assert!((&factor * factor.transpose() - permuted).norm_max() < 1e-12);

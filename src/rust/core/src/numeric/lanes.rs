@@ -6,11 +6,56 @@ use std::ops::{Add, AddAssign, Div, Index, IndexMut, Mul, Neg, Sub};
 
 pub const LANES: usize = 16;
 
-/// Runs `body` compiled for AVX-512 or AVX2 where the processor has them.
-/// Only what is inlined gains, so mark the closure, and all that it calls, `#[inline(always)]`.
-#[inline(always)]
-pub fn vectorised<T>(body: impl FnOnce() -> T) -> T {
-    pulp::Arch::new().dispatch(body)
+/// Evaluates `$body` compiled for AVX-512 or AVX2 where the processor has them. Only what is inlined gains, so
+/// mark all that it calls `#[inline(always)]`. As a macro, it puts each copy in its caller's unit of compilation.
+#[macro_export]
+macro_rules! vectorised {
+    ($body:expr) => {{
+        #[inline(always)]
+        fn dispatch<T>(body: impl FnOnce() -> T) -> T {
+            #[cfg(target_arch = "x86_64")]
+            {
+                #[target_feature(enable = "avx512f,avx512dq,avx512vl,avx2,fma")]
+                fn avx512<T>(body: impl FnOnce() -> T) -> T {
+                    body()
+                }
+                #[target_feature(enable = "avx2,fma")]
+                fn avx2<T>(body: impl FnOnce() -> T) -> T {
+                    body()
+                }
+                if true {
+                    return unsafe { avx512(body) };
+                } // DBG
+                  // SAFETY: each copy runs only on a processor that has reported its features.
+                match $crate::numeric::lanes::vector_bits() {
+                    512 => return unsafe { avx512(body) },
+                    256 => return unsafe { avx2(body) },
+                    _ => {}
+                }
+            }
+            #[inline(never)]
+            fn baseline<T>(body: impl FnOnce() -> T) -> T {
+                body()
+            }
+            baseline(body)
+        }
+        dispatch(
+            #[inline(always)]
+            || $body,
+        )
+    }};
+}
+
+/// The widest vectors that `vectorised!` can use here.
+#[cfg(target_arch = "x86_64")]
+#[inline]
+pub fn vector_bits() -> usize {
+    use std::arch::is_x86_feature_detected as has;
+    match (has!("avx2") && has!("fma"), has!("avx512f") && has!("avx512dq") && has!("avx512vl")) {
+        (true, true) => 512,
+        (true, false) => 256,
+        _ => 128,
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -263,10 +308,7 @@ mod tests {
     fn exp_and_log_match_the_scalar_ones_over_their_range() {
         for k in -700..700 {
             let x = lanes!(i => k as f64 + i as f64 / 16.1);
-            let (exp, log) = vectorised(
-                #[inline(always)]
-                || (x.exp(), x.exp().ln()),
-            );
+            let (exp, log) = vectorised!((x.exp(), x.exp().ln()));
             for i in 0..LANES {
                 assert!((exp[i] / x[i].exp() - 1.0).abs() < 7e-16, "{}", x[i]);
                 assert!((log[i] - exp[i].ln()).abs() <= 5e-16 * x[i].abs(), "{}", x[i]);

@@ -57,7 +57,12 @@ impl Truncated {
         if lower > 100.0 {
             let cut = if fall < 700.0 { width / (lower * width).exp_m1() } else { 0.0 };
             let shrink = if cut > 0.0 { cut * (cut + width) } else { 0.0 };
-            return Self { scaled, near, mean: lower + (1.0 / lower - cut), variance: lower.powi(-2) - shrink };
+            return Self {
+                scaled,
+                near,
+                mean: lower + (1.0 / lower - cut),
+                variance: lower.powi(-2) - shrink,
+            };
         }
         let ratio = DENSITY_AT_ZERO / scaled;
         let mean = first * ratio;

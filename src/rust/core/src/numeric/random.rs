@@ -1,8 +1,9 @@
 //! Seeded streams of random numbers. Work is tied to streams, never to threads, so that the bits repeat.
 
-use super::lanes::{vectorised, Lanes, LANES};
+use super::lanes::{Lanes, LANES};
 use super::tails::tails;
 use crate::lanes;
+use crate::vectorised;
 use rand_xoshiro::rand_core::{Rng, SeedableRng};
 use rand_xoshiro::{SplitMix64, Xoshiro256PlusPlus};
 
@@ -35,13 +36,10 @@ impl Random {
     }
 
     pub fn fill_normal(&mut self, values: &mut [f64]) {
-        vectorised(
-            #[inline(always)]
-            || {
-                for chunk in values.chunks_mut(LANES) {
-                    chunk.copy_from_slice(&tails().normal(self.uniforms()).0[..chunk.len()]);
-                }
-            },
-        );
+        vectorised!({
+            for chunk in values.chunks_mut(LANES) {
+                chunk.copy_from_slice(&tails().normal(self.uniforms()).0[..chunk.len()]);
+            }
+        });
     }
 }

@@ -141,7 +141,10 @@ mod tests {
             for b in [a.max(-50.0) + 0.01, a.max(-5.0) + 2.0, f64::INFINITY] {
                 let drawn = tails().draw(a.into(), b.into(), b - a, u);
                 let scale = mass(a, b).abs().max(1.0);
-                assert!((drawn.scaled[0].ln() - drawn.depth[0] - mass(a, b)).abs() < 1e-11 * scale, "{a} {b}");
+                assert!(
+                    (drawn.scaled[0].ln() - drawn.depth[0] - mass(a, b)).abs() < 1e-11 * scale,
+                    "{a} {b}"
+                );
                 for i in 0..8 {
                     let share = (mass(a, drawn.z[i].max(a)) - mass(a, b)).exp();
                     assert!((share - u[i]).abs() < 1e-10 * scale, "{a} {b} {share} {}", u[i]);

@@ -222,7 +222,8 @@ impl Tables {
     pub fn values(&self, factor: &Factor, inside: f64, x: Lanes) -> Lanes {
         let piece = self.of(factor).piece(factor.shift + factor.scale * inside);
         let x = x.fma(factor.scale, factor.shift);
-        let local = ((x - piece.lower) + (x - piece.upper)) / (piece.upper - piece.lower).max(f64::MIN_POSITIVE);
+        let local =
+            ((x - piece.lower) + (x - piece.upper)) / (piece.upper - piece.lower).max(f64::MIN_POSITIVE);
         let local = local.max(-1.0).min(1.0);
         let (mut last, mut before) = (Lanes::ZERO, Lanes::ZERO);
         for k in (1..LANES).rev() {

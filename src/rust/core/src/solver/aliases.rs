@@ -30,13 +30,25 @@ pub fn unfold(aliases: &[Alias], intervals: &[Interval], folded: &[Interval], es
         if let Some(&source) = estimate.marginals.get(of) {
             let (size, square) = (scale.abs(), scale * scale);
             let Marginal { mean, variance, mean_error, variance_error } = source;
-            estimate.marginals[at] = Marginal { mean: scale * mean, variance: square * variance, mean_error: size * mean_error, variance_error: square * variance_error };
+            estimate.marginals[at] = Marginal {
+                mean: scale * mean,
+                variance: square * variance,
+                mean_error: size * mean_error,
+                variance_error: square * variance_error,
+            };
             // A derivative belongs to whichever coordinate's bound is the tighter.
             let (own, slopes) = (intervals[at].times(scale.recip()), &mut estimate.slopes[of]);
-            let claim = |slope: &mut f64, own: f64, common: f64, source: f64| if own == common && source != common { std::mem::take(slope) / scale } else { 0.0 };
+            let claim = |slope: &mut f64, own: f64, common: f64, source: f64| {
+                if own == common && source != common {
+                    std::mem::take(slope) / scale
+                } else {
+                    0.0
+                }
+            };
             let lower = claim(&mut slopes.lower, own.lower, folded[of].lower, intervals[of].lower);
             let upper = claim(&mut slopes.upper, own.upper, folded[of].upper, intervals[of].upper);
-            estimate.slopes[at] = if scale > 0.0 { Slopes { lower, upper } } else { Slopes { lower: upper, upper: lower } };
+            estimate.slopes[at] =
+                if scale > 0.0 { Slopes { lower, upper } } else { Slopes { lower: upper, upper: lower } };
         }
         if let Some(covariance) = &mut estimate.covariance {
             (0..intervals.len()).for_each(|k| covariance[(k, at)] = scale * covariance[(k, of)]);

@@ -45,16 +45,24 @@ impl<'a> Assembly<'a> {
         method: impl FnOnce(&[Interval], &Job) -> Outcome<Estimate>,
     ) -> Outcome<Estimate> {
         let offset = |place: usize| offsets.get(place).copied().unwrap_or(0.0);
-        let place = places(if job.wanted.terms.is_empty() { &[] } else { indices }, if job.wanted.terms.is_empty() { 0 } else { self.intervals.len() });
-        let terms = job.map_factors(|f| place[f.at].map(|at| Factor { at, shift: f.shift + f.scale * offset(at), ..*f }));
+        let place = places(
+            if job.wanted.terms.is_empty() { &[] } else { indices },
+            if job.wanted.terms.is_empty() { 0 } else { self.intervals.len() },
+        );
+        let terms = job.map_factors(|f| {
+            place[f.at].map(|at| Factor { at, shift: f.shift + f.scale * offset(at), ..*f })
+        });
         let part = if offsets.is_empty() && indices.iter().copied().eq(0..self.intervals.len()) {
             method(self.intervals, &job.with_terms(&terms))?
         } else {
-            let intervals: Vec<Interval> = indices.iter().enumerate().map(|(place, &k)| self.intervals[k].from(offset(place))).collect();
+            let intervals: Vec<Interval> =
+                indices.iter().enumerate().map(|(place, &k)| self.intervals[k].from(offset(place))).collect();
             method(&intervals, &job.with_terms(&terms))?
         };
         let wanted = &job.wanted;
-        if part.log_probability == f64::NEG_INFINITY && (wanted.moments || wanted.gradient || wanted.draws > 0 || !terms.is_empty()) {
+        if part.log_probability == f64::NEG_INFINITY
+            && (wanted.moments || wanted.gradient || wanted.draws > 0 || !terms.is_empty())
+        {
             return Err(Failure::EmptyBox);
         }
         let whole = &mut self.estimate;
@@ -64,7 +72,8 @@ impl<'a> Assembly<'a> {
         } else {
             whole.error += part.error;
         }
-        (whole.method, whole.unreliable, whole.tree) = (whole.method.max(part.method), whole.unreliable || part.unreliable, whole.tree.max(part.tree));
+        (whole.method, whole.unreliable, whole.tree) =
+            (whole.method.max(part.method), whole.unreliable || part.unreliable, whole.tree.max(part.tree));
         whole.log_volume = whole.log_volume.zip(part.log_volume).map(|(a, b)| a + b);
         whole.pool = [whole.pool, part.pool].into_iter().flatten().reduce(f64::min);
         for ((total, own), term) in whole.expectations.iter_mut().zip(&part.expectations).zip(&terms) {
@@ -80,7 +89,10 @@ impl<'a> Assembly<'a> {
                 job.watch.check()?;
             }
             if let (Some(all), Some(own)) = (&mut whole.draws, &part.draws) {
-                all.col_as_slice_mut(k).iter_mut().zip(own.col_as_slice(place)).for_each(|(x, own)| *x = own + offset(place));
+                all.col_as_slice_mut(k)
+                    .iter_mut()
+                    .zip(own.col_as_slice(place))
+                    .for_each(|(x, own)| *x = own + offset(place));
                 job.watch.check()?;
             }
         }
@@ -101,7 +113,11 @@ impl<'a> Assembly<'a> {
                 points.entry(factor.function).or_default().push(factor.shift + factor.scale * x);
             }
             for (function, points) in points {
-                *total = functions.evaluate(function, &points)?.into_iter().map(Scaled::exact).fold(*total, |a, b| term.join.apply(a, b));
+                *total = functions
+                    .evaluate(function, &points)?
+                    .into_iter()
+                    .map(Scaled::exact)
+                    .fold(*total, |a, b| term.join.apply(a, b));
             }
         }
         Ok(())
@@ -124,7 +140,8 @@ pub fn classify(intervals: &[Interval], job: &Job) -> [Vec<usize>; 3] {
     job.wanted.terms.iter().flat_map(|term| &term.factors).for_each(|factor| involved[factor.at] = true);
     let mut classes = [Vec::new(), Vec::new(), Vec::new()];
     for (k, interval) in intervals.iter().enumerate() {
-        classes[if interval.is_observed() { 0 } else { 1 + usize::from(interval.is_free() && !involved[k]) }].push(k);
+        classes[if interval.is_observed() { 0 } else { 1 + usize::from(interval.is_free() && !involved[k]) }]
+            .push(k);
     }
     classes
 }

@@ -13,7 +13,7 @@ use crate::matrix::{Matrix, Role};
 use crate::montecarlo::{self, Law};
 use crate::numeric::dense;
 use crate::numeric::normal::LOG_ROOT_2PI;
-use crate::plan::Plan;
+use crate::plan::{Plan, ALWAYS_EXACT};
 use crate::watch::Watch;
 use faer::Mat;
 
@@ -40,7 +40,14 @@ impl Covariance<'_> {
     /// The Cholesky factor of a block, which must not be singular.
     fn factor(&self, places: &[usize], watch: &Watch) -> Outcome<Mat<f64>> {
         match dense::cholesky(self.block(places, places, watch)?, watch) {
-            Ok(factor) if places.iter().enumerate().all(|(i, &k)| factor[(i, i)].powi(2) > RESOLVED * self.variance(k)) => Ok(factor),
+            Ok(factor)
+                if places
+                    .iter()
+                    .enumerate()
+                    .all(|(i, &k)| factor[(i, i)].powi(2) > RESOLVED * self.variance(k)) =>
+            {
+                Ok(factor)
+            }
             Ok(_) | Err(Failure::NotPositive { .. }) => Err(Failure::Singular),
             Err(failure) => Err(failure),
         }
@@ -66,7 +73,12 @@ pub struct Observed {
 
 impl Observed {
     /// The whitened covariances with `places`, and the conditional means there.
-    pub fn explain(&self, covariance: Covariance, places: &[usize], watch: &Watch) -> Outcome<(Mat<f64>, Vec<f64>)> {
+    pub fn explain(
+        &self,
+        covariance: Covariance,
+        places: &[usize],
+        watch: &Watch,
+    ) -> Outcome<(Mat<f64>, Vec<f64>)> {
         let mut cross = covariance.block(&self.places, places, watch)?;
         dense::solve_lower(self.factor.as_ref(), cross.as_mut(), watch)?;
         let means = dense::times(cross.transpose(), self.white.col_as_slice(0));
@@ -79,9 +91,13 @@ pub fn solve(covariance: Covariance, intervals: &[Interval], job: &Job) -> Outco
     let [places, mut bounded, free] = classify(intervals, job);
     let reduced = bounded.len() < intervals.len();
     if let (true, Matrix::Kernel(kernel)) = (wanted.smooth, covariance.matrix) {
-        bounded = coarse_to_fine(&[&bounded], |k| kernel.site(covariance.indices[k]).collect(), 0, watch)?.order;
+        bounded =
+            coarse_to_fine(&[&bounded], |k| kernel.site(covariance.indices[k]).collect(), 0, watch)?.order;
     }
-    let (factor, mut white) = (covariance.factor(&places, watch)?, Mat::from_fn(places.len(), 1, |i, _| intervals[places[i]].lower));
+    let (factor, mut white) = (
+        covariance.factor(&places, watch)?,
+        Mat::from_fn(places.len(), 1, |i, _| intervals[places[i]].lower),
+    );
     dense::solve_lower(factor.as_ref(), white.as_mut(), watch)?;
     let observed = Observed { places, factor, white };
     let (cross, means) = observed.explain(covariance, &bounded, watch)?;
@@ -96,16 +112,26 @@ pub fn solve(covariance: Covariance, intervals: &[Interval], job: &Job) -> Outco
         }
     }
     let predicts = !free.is_empty() && (wanted.moments || wanted.draws > 0);
-    let kriging = predicts.then(|| Kriging::new(covariance, &observed, (&bounded, &cross, &remaining), free, watch)).transpose()?;
+    let kriging = predicts
+        .then(|| Kriging::new(covariance, &observed, (&bounded, &cross, &remaining), free, watch))
+        .transpose()?;
 
     let mut assembly = Assembly::new(intervals, job)?;
-    let inner = Job { wanted: Wanted { volume: false, covariance: wanted.covariance || (predicts && wanted.moments), ..wanted }, ..*job };
+    let inner = Job {
+        wanted: Wanted {
+            volume: false,
+            covariance: wanted.covariance || (predicts && wanted.moments),
+            ..wanted
+        },
+        ..*job
+    };
     let part = assembly.solve(&bounded, &means, &inner, |intervals, job| match intervals.len() {
         0 => Ok(Assembly::new(intervals, job)?.finish()),
         // Within an optimiser the method must not change with the parameters, as it could by a search.
-        n if reduced && (n <= 5 || !wanted.smooth) => {
+        n if reduced && (n <= ALWAYS_EXACT || !wanted.smooth) => {
             let matrix = Matrix::Dense(remaining.as_ref());
-            Solver::unchecked(Plan::new(&matrix, Role::Covariance, &job.settings, watch)?).solve(intervals, job)
+            Solver::unchecked(Plan::new(&matrix, Role::Covariance, &job.settings, watch)?)
+                .solve(intervals, job)
         }
         _ => montecarlo::solve(Law::Covariance(remaining), intervals, job),
     })?;
@@ -116,10 +142,15 @@ pub fn solve(covariance: Covariance, intervals: &[Interval], job: &Job) -> Outco
     estimate.error += rounding(covariance, &observed);
     estimate.log_volume = if wanted.volume { covariance.log_volume(watch)? } else { None };
     if wanted.gradient {
-        let through = dense::times(cross.as_ref(), &part.slopes.iter().map(Slopes::in_mean).collect::<Vec<_>>());
+        let through =
+            dense::times(cross.as_ref(), &part.slopes.iter().map(Slopes::in_mean).collect::<Vec<_>>());
         let mut slopes = Mat::from_fn(through.len(), 1, |i, _| through[i] - observed.white[(i, 0)]);
         dense::solve_transposed(observed.factor.as_ref(), slopes.as_mut(), watch)?;
-        observed.places.iter().enumerate().for_each(|(i, &k)| estimate.slopes[k] = Slopes::shared(slopes[(i, 0)]));
+        observed
+            .places
+            .iter()
+            .enumerate()
+            .for_each(|(i, &k)| estimate.slopes[k] = Slopes::shared(slopes[(i, 0)]));
     }
     if let Some(kriging) = kriging {
         kriging.predict(&part, job, &mut estimate)?;
@@ -129,6 +160,8 @@ pub fn solve(covariance: Covariance, intervals: &[Interval], job: &Job) -> Outco
 
 /// Each pivot is off by a few roundings of its marginal variance.
 fn rounding(covariance: Covariance, observed: &Observed) -> f64 {
-    let each = observed.places.iter().enumerate().map(|(i, &k)| covariance.variance(k) / observed.factor[(i, i)].powi(2) * (1.0 + observed.white[(i, 0)].powi(2)));
+    let each = observed.places.iter().enumerate().map(|(i, &k)| {
+        covariance.variance(k) / observed.factor[(i, i)].powi(2) * (1.0 + observed.white[(i, 0)].powi(2))
+    });
     8.0 * f64::EPSILON * each.sum::<f64>()
 }

@@ -30,7 +30,10 @@ impl Precision {
 
     pub fn variances(&self, watch: &Watch) -> Outcome<Vec<f64>> {
         let mut variances = vec![0.0; self.order.len()];
-        self.order.iter().zip(self.factor.variances(watch)?).for_each(|(&k, variance)| variances[k] = variance);
+        self.order
+            .iter()
+            .zip(self.factor.variances(watch)?)
+            .for_each(|(&k, variance)| variances[k] = variance);
         Ok(variances)
     }
 
@@ -41,14 +44,18 @@ impl Precision {
         } else {
             Triangle::of_block(&self.matrix, &hidden, job.watch)?
         };
-        let mut x: Vec<f64> = intervals.iter().map(|interval| if interval.is_observed() { interval.lower } else { 0.0 }).collect();
+        let mut x: Vec<f64> = intervals
+            .iter()
+            .map(|interval| if interval.is_observed() { interval.lower } else { 0.0 })
+            .collect();
         let pulls = self.matrix.gather(&x);
         let means = factor.solve(order.iter().map(|&k| -pulls[k]).collect());
         order.iter().zip(&means).for_each(|(&k, &mean)| x[k] = mean);
         let square = Sum::of(self.matrix.gather(&x).iter().zip(&x).map(|(a, b)| a * b));
         let density = factor.log_volume() - self.factor.log_volume() - 0.5 * square;
         let law = Law::Precision { factor, complete: true };
-        let estimate = given_observed(law, (&order, &means), density, |x| self.matrix.gather(x), intervals, job)?;
+        let estimate =
+            given_observed(law, (&order, &means), density, |x| self.matrix.gather(x), intervals, job)?;
         Ok(Estimate { log_volume: Some(self.factor.log_volume()), ..estimate })
     }
 }
@@ -104,7 +111,9 @@ pub fn approximately(covariance: Covariance, intervals: &[Interval], job: &Job) 
     }
     let check = Job { wanted: Wanted { covariance: false, gradient: false, ..wanted }, ..*job };
     let finer = with_neighbours(covariance, &ordering, more, intervals, &check)?;
-    let widen = |error: &mut f64, own: f64, other: f64, other_error: f64| *error = error.hypot(other_error) + if own == other { 0.0 } else { 2.0 * (own - other).abs() };
+    let widen = |error: &mut f64, own: f64, other: f64, other_error: f64| {
+        *error = error.hypot(other_error) + if own == other { 0.0 } else { 2.0 * (own - other).abs() }
+    };
     widen(&mut estimate.error, estimate.log_probability, finer.log_probability, finer.error);
     for (own, other) in estimate.marginals.iter_mut().zip(&finer.marginals) {
         widen(&mut own.mean_error, own.mean, other.mean, other.mean_error);
@@ -119,14 +128,23 @@ pub fn approximately(covariance: Covariance, intervals: &[Interval], job: &Job) 
 }
 
 /// The observed sites come first in the order, so conditioning on them only shifts the others.
-fn with_neighbours(covariance: Covariance, ordering: &Ordering, count: usize, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
+fn with_neighbours(
+    covariance: Covariance,
+    ordering: &Ordering,
+    count: usize,
+    intervals: &[Interval],
+    job: &Job,
+) -> Outcome<Estimate> {
     let order = &ordering.order;
-    let entry = |i: usize, j: usize| covariance.matrix.entry(covariance.indices[order[i]], covariance.indices[order[j]]);
+    let entry = |i: usize, j: usize| {
+        covariance.matrix.entry(covariance.indices[order[i]], covariance.indices[order[j]])
+    };
     let whole = vecchia::approximate(entry, &ordering.neighbours, count, job.watch)?;
     let known = order.partition_point(|&k| intervals[k].is_observed());
     let (mut x, mut density) = (Vec::with_capacity(order.len()), Sum::default());
     for (place, &k) in order.iter().enumerate() {
-        let (scale, sum) = (whole.diagonal(place), whole.above(place).map(|(j, value)| value * x[j]).sum::<f64>());
+        let (scale, sum) =
+            (whole.diagonal(place), whole.above(place).map(|(j, value)| value * x[j]).sum::<f64>());
         x.push(if place < known { intervals[k].lower } else { -sum / scale });
         if place < known {
             density.add(scale.ln() - 0.5 * (sum + scale * x[place]).powi(2));
@@ -135,10 +153,14 @@ fn with_neighbours(covariance: Covariance, ordering: &Ordering, count: usize, in
     let factor = Triangle(whole.0.select(&(known..order.len()).collect::<Vec<_>>()));
     let precision = |values: &[f64]| {
         let mut out = vec![0.0; values.len()];
-        order.iter().zip(whole.times(&order.iter().map(|&k| values[k]).collect::<Vec<_>>())).for_each(|(&k, y)| out[k] = y);
+        order
+            .iter()
+            .zip(whole.times(&order.iter().map(|&k| values[k]).collect::<Vec<_>>()))
+            .for_each(|(&k, y)| out[k] = y);
         out
     };
     let law = Law::Precision { factor, complete: false };
-    let estimate = given_observed(law, (&order[known..], &x[known..]), density.value(), precision, intervals, job)?;
+    let estimate =
+        given_observed(law, (&order[known..], &x[known..]), density.value(), precision, intervals, job)?;
     Ok(Estimate { log_volume: None, ..estimate })
 }

@@ -47,7 +47,9 @@ impl<'a> Kriging<'a> {
     /// The covariance of the free coordinates given all others.
     fn noise(&self, watch: &Watch) -> Outcome<Mat<f64>> {
         let mut noise = self.covariance.block(&self.free, &self.free, watch)?;
-        self.explained.iter().try_for_each(|part| dense::add_gram(noise.as_mut(), -1.0, part.as_ref(), watch))?;
+        self.explained
+            .iter()
+            .try_for_each(|part| dense::add_gram(noise.as_mut(), -1.0, part.as_ref(), watch))?;
         Ok(noise)
     }
 
@@ -61,12 +63,16 @@ impl<'a> Kriging<'a> {
                 dense::add_product(own.as_mut(), 1.0, self.slopes.transpose(), cross.as_ref(), job.watch)?;
                 for (f, &j) in self.free.iter().enumerate() {
                     self.free.iter().enumerate().for_each(|(e, &i)| all[(i, j)] = own[(e.max(f), e.min(f))]);
-                    self.bounded.iter().enumerate().for_each(|(b, &i)| (all[(i, j)], all[(j, i)]) = (cross[(b, f)], cross[(b, f)]));
+                    self.bounded
+                        .iter()
+                        .enumerate()
+                        .for_each(|(b, &i)| (all[(i, j)], all[(j, i)]) = (cross[(b, f)], cross[(b, f)]));
                 }
             }
         }
         if let (Some(draws), Some(all)) = (&bounded.draws, &mut whole.draws) {
-            let Pivoted { order, factor } = factor_given(self.covariance, &self.free, self.noise(job.watch)?, job.watch)?;
+            let Pivoted { order, factor } =
+                factor_given(self.covariance, &self.free, self.noise(job.watch)?, job.watch)?;
             let mut white = Mat::zeros(draws.nrows(), factor.ncols());
             for j in 0..factor.ncols() {
                 Random::new(!job.settings.seed, j).fill_normal(white.col_as_slice_mut(j));
@@ -75,7 +81,9 @@ impl<'a> Kriging<'a> {
             let noise = dense::product(white.as_ref(), factor.transpose(), job.watch)?;
             let linear = dense::product(draws.as_ref(), self.slopes.as_ref(), job.watch)?;
             for (place, &f) in order.iter().enumerate() {
-                (0..draws.nrows()).for_each(|i| all[(i, self.free[f])] = self.means[f] + linear[(i, f)] + noise[(i, place)]);
+                (0..draws.nrows()).for_each(|i| {
+                    all[(i, self.free[f])] = self.means[f] + linear[(i, f)] + noise[(i, place)]
+                });
             }
         }
         Ok(())
@@ -84,11 +92,18 @@ impl<'a> Kriging<'a> {
     /// A linear function of the bounded coordinates is estimated about as well, against its own spread, as the
     /// worst of them.
     fn moments(&self, bounded: &Estimate, cross: &Mat<f64>, whole: &mut Estimate) {
-        let shifts = dense::times(self.slopes.transpose(), &bounded.marginals.iter().map(|m| m.mean).collect::<Vec<_>>());
-        let worst = |ratio: fn(&Marginal) -> f64| bounded.marginals.iter().filter(|m| m.variance > 0.0).map(ratio).fold(0.0, f64::max);
-        let (in_mean, in_variance) = (worst(|m| m.mean_error / m.variance.sqrt()), worst(|m| m.variance_error / m.variance));
+        let shifts = dense::times(
+            self.slopes.transpose(),
+            &bounded.marginals.iter().map(|m| m.mean).collect::<Vec<_>>(),
+        );
+        let worst = |ratio: fn(&Marginal) -> f64| {
+            bounded.marginals.iter().filter(|m| m.variance > 0.0).map(ratio).fold(0.0, f64::max)
+        };
+        let (in_mean, in_variance) =
+            (worst(|m| m.mean_error / m.variance.sqrt()), worst(|m| m.variance_error / m.variance));
         for (f, &k) in self.free.iter().enumerate() {
-            let (prior, passed) = (self.covariance.variance(k), (self.slopes.col(f).transpose() * cross.col(f)).max(0.0));
+            let (prior, passed) =
+                (self.covariance.variance(k), (self.slopes.col(f).transpose() * cross.col(f)).max(0.0));
             let noise = prior - self.explained.iter().map(|part| part.col(f).squared_norm_l2()).sum::<f64>();
             whole.marginals[k] = Marginal {
                 mean: self.means[f] + shifts[f],
@@ -101,7 +116,12 @@ impl<'a> Kriging<'a> {
 }
 
 /// Factors a conditional covariance of `places`, stopping at its rank.
-fn factor_given(covariance: Covariance, places: &[usize], conditional: Mat<f64>, watch: &Watch) -> Outcome<Pivoted> {
+fn factor_given(
+    covariance: Covariance,
+    places: &[usize],
+    conditional: Mat<f64>,
+    watch: &Watch,
+) -> Outcome<Pivoted> {
     let floor: Vec<f64> = places.iter().map(|&k| 100.0 * RESOLVED * covariance.variance(k)).collect();
     dense::pivoted_cholesky(conditional, &floor, |k, left| left / floor[k], watch)
 }

@@ -46,7 +46,9 @@ impl Plan<'_> {
     pub fn admits(&self, method: Method) -> Outcome<()> {
         self.structure.parts.iter().try_for_each(|part| match method {
             Method::Hierarchical => tree::recursion(part).map(|_| ()),
-            Method::Sweep if part.exact.is_none() => Err(Failure::Unsupported("the matrix has no structure of rank 1 or 2")),
+            Method::Sweep if part.exact.is_none() => {
+                Err(Failure::Unsupported("the matrix has no structure of rank 1 or 2"))
+            }
             _ => Ok(()),
         })
     }
@@ -57,8 +59,13 @@ impl Plan<'_> {
             (_, Some(sparse)) if self.sampling_route(indices.len(), settings) == Route::Sparse => {
                 Ok(Prepared::Sparse(field::Precision::new(sparse.select(indices), watch)?))
             }
-            (Role::Precision, _) => Ok(Prepared::Inverse(dense::inverse_from_factor(dense::cholesky(block()?, watch)?.as_ref(), watch)?)),
-            _ if matches!(self.matrix, Matrix::Kernel(_) | Matrix::Arma(_) | Matrix::Factor { .. }) => Ok(Prepared::Entries),
+            (Role::Precision, _) => Ok(Prepared::Inverse(dense::inverse_from_factor(
+                dense::cholesky(block()?, watch)?.as_ref(),
+                watch,
+            )?)),
+            _ if matches!(self.matrix, Matrix::Kernel(_) | Matrix::Arma(_) | Matrix::Factor { .. }) => {
+                Ok(Prepared::Entries)
+            }
             _ => {
                 let mut block = block()?;
                 (0..indices.len()).for_each(|k| block[(k, k)] *= 1.0 + SEMIDEFINITE);
@@ -74,7 +81,13 @@ impl Plan<'_> {
 
 impl<'a> Solver<'a> {
     pub fn new(plan: Plan<'a>, settings: &Settings, watch: &Watch) -> Outcome<Self> {
-        let prepare = |part: &Part| if part.exact.is_some() { Ok(Prepared::Entries) } else { plan.prepare(&part.indices, settings, watch) };
+        let prepare = |part: &Part| {
+            if part.exact.is_some() {
+                Ok(Prepared::Entries)
+            } else {
+                plan.prepare(&part.indices, settings, watch)
+            }
+        };
         let prepared = plan.structure.parts.iter().map(prepare).collect::<Outcome<_>>()?;
         settings.method.map_or(Ok(()), |method| plan.admits(method))?;
         Ok(Self { plan, prepared })
@@ -97,9 +110,15 @@ impl<'a> Solver<'a> {
         let mut variances = vec![0.0; self.size()];
         for (part, prepared) in self.plan.structure.parts.iter().zip(&self.prepared) {
             let own = match prepared {
-                Prepared::Inverse(covariance) => covariance.diagonal().column_vector().iter().copied().collect(),
+                Prepared::Inverse(covariance) => {
+                    covariance.diagonal().column_vector().iter().copied().collect()
+                }
                 Prepared::Sparse(precision) => precision.variances(watch)?,
-                Prepared::Entries => part.exact.iter().flat_map(|exact| either_rank!(&exact.recursion, r => r.variances())).collect(),
+                Prepared::Entries => part
+                    .exact
+                    .iter()
+                    .flat_map(|exact| either_rank!(&exact.recursion, r => r.variances()))
+                    .collect(),
             };
             part.indices.iter().zip(own).for_each(|(&k, variance)| variances[k] = variance);
         }
@@ -116,7 +135,9 @@ impl<'a> Solver<'a> {
         let mut alias_at = vec![None; intervals.len()];
         aliases.iter().for_each(|alias| alias_at[alias.at] = Some(alias));
         let terms = job.map_factors(|&factor| {
-            let moved = alias_at[factor.at].and_then(|alias| Some(Factor { at: alias.of?, scale: factor.scale * alias.scale, ..factor }));
+            let moved = alias_at[factor.at].and_then(|alias| {
+                Some(Factor { at: alias.of?, scale: factor.scale * alias.scale, ..factor })
+            });
             moved.or(Some(factor))
         });
         let mut assembly = self.solve_parts(&folded, &job.with_terms(&terms))?;
@@ -134,19 +155,31 @@ impl<'a> Solver<'a> {
         let sampled = parts.iter().filter(|part| part.exact.is_none()).count() as f64;
         let tol = job.settings.tol.map(|tol| tol / (parts.len() as f64 - sampled + sampled.sqrt()));
         for (number, (part, prepared)) in parts.iter().zip(&self.prepared).enumerate() {
-            let job = Job { settings: Settings { tol, seed: branch(job.settings.seed, number), ..job.settings }, ..*job };
-            assembly.solve(&part.indices, &[], &job, |intervals, job| self.solve_part(part, prepared, intervals, job))?;
+            let job = Job {
+                settings: Settings { tol, seed: branch(job.settings.seed, number), ..job.settings },
+                ..*job
+            };
+            assembly.solve(&part.indices, &[], &job, |intervals, job| {
+                self.solve_part(part, prepared, intervals, job)
+            })?;
         }
         Ok(assembly)
     }
 
-    fn solve_part(&self, part: &Part, prepared: &Prepared, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
+    fn solve_part(
+        &self,
+        part: &Part,
+        prepared: &Prepared,
+        intervals: &[Interval],
+        job: &Job,
+    ) -> Outcome<Estimate> {
         let Some(exact) = &part.exact else { return self.sample(&part.indices, prepared, intervals, job) };
         let mut estimate = match job.settings.method {
             Some(Method::Hierarchical) => tree::solve(&self.plan, part, intervals, job)?,
             _ => sweep::solve(&exact.recursion, intervals, job)?,
         };
-        let gave_up = estimate.error > 10.0 * job.settings.tolerance(montecarlo::TOLERANCE).at(estimate.log_probability).max(1e-4);
+        let gave_up = estimate.error
+            > 10.0 * job.settings.tolerance(montecarlo::TOLERANCE).at(estimate.log_probability).max(1e-4);
         if job.wanted.volume {
             estimate.log_volume = Some(either_rank!(&exact.recursion, r => r.log_volume()));
         }
@@ -157,7 +190,8 @@ impl<'a> Solver<'a> {
         }
         if gave_up && job.settings.method.is_none() {
             let prepared = self.plan.prepare(&part.indices, &job.settings, job.watch);
-            let forced = Job { settings: Settings { method: Some(Method::MonteCarlo), ..job.settings }, ..*job };
+            let forced =
+                Job { settings: Settings { method: Some(Method::MonteCarlo), ..job.settings }, ..*job };
             match prepared.and_then(|prepared| self.sample(&part.indices, &prepared, intervals, &forced)) {
                 Ok(sampled) if sampled.error < estimate.error => return Ok(sampled),
                 _ => job.watch.check()?,
@@ -166,12 +200,19 @@ impl<'a> Solver<'a> {
         Ok(estimate)
     }
 
-    fn sample(&self, indices: &[usize], prepared: &Prepared, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
+    fn sample(
+        &self,
+        indices: &[usize],
+        prepared: &Prepared,
+        intervals: &[Interval],
+        job: &Job,
+    ) -> Outcome<Estimate> {
         let covariance = Covariance { matrix: self.plan.matrix, indices };
         match prepared {
             Prepared::Sparse(precision) => precision.solve(intervals, job),
             Prepared::Inverse(inverse) => {
-                let (matrix, indices) = (&Matrix::Dense(inverse.as_ref()), &(0..indices.len()).collect::<Vec<_>>());
+                let (matrix, indices) =
+                    (&Matrix::Dense(inverse.as_ref()), &(0..indices.len()).collect::<Vec<_>>());
                 conditioning::solve(Covariance { matrix, indices }, intervals, job)
             }
             Prepared::Entries => {
@@ -179,7 +220,10 @@ impl<'a> Solver<'a> {
                 let [observed, bounded, free] = assembly::classify(intervals, job).map(|class| class.len());
                 let joint = job.wanted.draws > 0 && free > 2 * DENSE_SITES;
                 let large = joint || (job.wanted.moments && (observed + bounded) * free > 100_000_000);
-                match self.plan.sampling_route(if large { indices.len() } else { observed + bounded }, &job.settings) {
+                match self
+                    .plan
+                    .sampling_route(if large { indices.len() } else { observed + bounded }, &job.settings)
+                {
                     Route::Vecchia => field::approximately(covariance, intervals, job),
                     _ => conditioning::solve(covariance, intervals, job),
                 }

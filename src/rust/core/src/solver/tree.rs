@@ -6,8 +6,8 @@ use crate::hierarchical::{self, Case, Request};
 use crate::interval::Interval;
 use crate::matrix::guide::Guide;
 use crate::matrix::recursion::{Ranked, Recursion};
-use crate::matrix::Role;
 use crate::matrix::structure::Part;
+use crate::matrix::Role;
 use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::numeric::sum::Sum;
 use crate::observable::Factor;
@@ -18,7 +18,12 @@ const TOLERANCE: f64 = 1e-11;
 /// The part's recursion, if the solver has a case for it.
 pub fn recursion(part: &Part) -> Outcome<&Recursion<1>> {
     // The inverse of a Markov chain has no drift.
-    let inverse_is_markov = |r: &Recursion<1>| (0..r.size()).all(|k| r.parent(k).is_none() || r.steps[k].drift()[0][0].abs() <= 2.0 * f64::EPSILON * r.steps[k].f[0][0].abs());
+    let inverse_is_markov = |r: &Recursion<1>| {
+        (0..r.size()).all(|k| {
+            r.parent(k).is_none()
+                || r.steps[k].drift()[0][0].abs() <= 2.0 * f64::EPSILON * r.steps[k].f[0][0].abs()
+        })
+    };
     match part.exact.as_ref().map(|exact| &exact.recursion) {
         Some(Ranked::One(r)) if r.is_chain() && (r.is_markov() || inverse_is_markov(r)) => Ok(r),
         _ => Err(Failure::Unsupported("the precision is neither tridiagonal nor exponential")),
@@ -28,17 +33,29 @@ pub fn recursion(part: &Part) -> Outcome<&Recursion<1>> {
 pub fn solve(plan: &Plan, part: &Part, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
     let (wanted, recursion, n) = (&job.wanted, recursion(part)?, intervals.len());
     if wanted.moments || wanted.gradient || wanted.draws > 0 {
-        return Err(Failure::Unsupported("it gives only probabilities and expectations of low-rank functions"));
+        return Err(Failure::Unsupported(
+            "it gives only probabilities and expectations of low-rank functions",
+        ));
     }
-    let (case, scales) = if recursion.is_markov() { (tridiagonal(plan, part, recursion), Vec::new()) } else { exponential(recursion) };
+    let (case, scales) = if recursion.is_markov() {
+        (tridiagonal(plan, part, recursion), Vec::new())
+    } else {
+        exponential(recursion)
+    };
     let scale = |k: usize| scales.get(k).copied().unwrap_or(1.0);
     let terms = job.map_factors(|factor| Some(Factor { scale: factor.scale / scale(factor.at), ..*factor }));
     let spread = || match Guide::new(recursion, intervals, false, job.watch) {
-        Ok(guide) => guide.spreads.iter().enumerate().map(|(k, s)| (s.centre * scale(k), s.sd * scale(k).abs())).collect(),
+        Ok(guide) => guide
+            .spreads
+            .iter()
+            .enumerate()
+            .map(|(k, s)| (s.centre * scale(k), s.sd * scale(k).abs()))
+            .collect(),
         Err(_) => (0..n).map(|k| (intervals[k].clamp(0.0) * scale(k), 1.0)).collect(),
     };
     // An observed coordinate has a density, which is not rescaled as an integral is.
-    let stretch = Sum::of((0..scales.len()).filter(|&k| !intervals[k].is_observed()).map(|k| scale(k).abs().ln()));
+    let stretch =
+        Sum::of((0..scales.len()).filter(|&k| !intervals[k].is_observed()).map(|k| scale(k).abs().ln()));
     let log_normaliser = recursion.log_volume() + n as f64 * LOG_ROOT_2PI + stretch;
     let solution = hierarchical::solve(&Request {
         case: &case,
@@ -68,9 +85,14 @@ fn tridiagonal(plan: &Plan, part: &Part, recursion: &Recursion<1>) -> Case {
     let entry = |i: usize, j: usize| match plan.role {
         Role::Precision => plan.matrix.entry(part.indices[i], part.indices[j]),
         Role::Covariance if i != j => -recursion.slope(j) * precision(j),
-        Role::Covariance => precision(i) + if i + 1 < n { recursion.slope(i + 1).powi(2) * precision(i + 1) } else { 0.0 },
+        Role::Covariance => {
+            precision(i) + if i + 1 < n { recursion.slope(i + 1).powi(2) * precision(i + 1) } else { 0.0 }
+        }
     };
-    Case::Tridiagonal { diag: (0..n).map(|k| entry(k, k)).collect(), off: (1..n).map(|k| entry(k - 1, k)).collect() }
+    Case::Tridiagonal {
+        diag: (0..n).map(|k| entry(k, k)).collect(),
+        off: (1..n).map(|k| entry(k - 1, k)).collect(),
+    }
 }
 
 /// A precision that is a Markov covariance is `D C D`, with C exponential. Returns C and the diagonal of D.

@@ -9,7 +9,8 @@ use crate::estimate::{Marginal, Slopes};
 use crate::failure::Outcome;
 use crate::lanes;
 use crate::numeric::chebyshev;
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
+use crate::vectorised;
 use crate::watch::Watch;
 use faer::Mat;
 
@@ -71,26 +72,33 @@ impl Powers {
 
 impl Downward<'_> {
     fn sources(&self, k: usize) -> Vec<Point> {
-        self.layout.parent(k).and_then(|parent| self.surfaces[parent].as_ref()).map_or(vec![[0.0; 2]], Surface::nodes)
+        self.layout
+            .parent(k)
+            .and_then(|parent| self.surfaces[parent].as_ref())
+            .map_or(vec![[0.0; 2]], Surface::nodes)
     }
 
     /// The number of each strip's first patch.
     fn firsts(&self, k: usize) -> Vec<usize> {
         let strips = self.surfaces[k].iter().flat_map(|surface| &surface.strips);
-        [0].into_iter().chain(strips.scan(0, |sum, strip| Some(*sum + strip.patches.len()).inspect(|&next| *sum = next))).collect()
+        [0].into_iter()
+            .chain(strips.scan(0, |sum, strip| Some(*sum + strip.patches.len()).inspect(|&next| *sum = next)))
+            .collect()
     }
 
     pub fn laws(&self, keep: bool) -> Outcome<Laws> {
         let n = self.layout.links.len();
         self.watch.plan(n);
-        let mut laws = Laws { marginals: Vec::with_capacity(n), slopes: Vec::with_capacity(n), weights: Vec::with_capacity(n) };
+        let mut laws = Laws {
+            marginals: Vec::with_capacity(n),
+            slopes: Vec::with_capacity(n),
+            weights: Vec::with_capacity(n),
+        };
         let mut line = Line::default();
         for k in 0..n {
             let parent = self.layout.parent(k);
-            let (marginal, slopes, weights) = vectorised(
-                #[inline(always)]
-                || self.push(k, parent.map_or(&[1.0], |parent| &laws.weights[parent]), &mut line),
-            );
+            let (marginal, slopes, weights) =
+                vectorised!(self.push(k, parent.map_or(&[1.0], |parent| &laws.weights[parent]), &mut line));
             laws.marginals.push(marginal);
             laws.slopes.push(slopes);
             laws.weights.push(weights);
@@ -120,7 +128,8 @@ impl Downward<'_> {
             #[inline(always)]
             |numbers, batch| {
                 powers.reset(batch);
-                let (offset, mut first, mut second) = (batch.start - link.spread.centre, Lanes::ZERO, Lanes::ZERO);
+                let (offset, mut first, mut second) =
+                    (batch.start - link.spread.centre, Lanes::ZERO, Lanes::ZERO);
                 let (peak, total) = batch.integrate(
                     self.rule,
                     #[inline(always)]
@@ -134,18 +143,27 @@ impl Downward<'_> {
                 for (sum, part) in totals.iter_mut().zip([total, first, second]) {
                     *sum = part.fma(share, *sum);
                 }
-                for (side, (bound, e)) in [(link.interval.lower, batch.lower), (link.interval.upper, batch.upper)].into_iter().enumerate() {
+                for (side, (bound, e)) in
+                    [(link.interval.lower, batch.lower), (link.interval.upper, batch.upper)]
+                        .into_iter()
+                        .enumerate()
+                {
                     if bound.is_finite() {
                         totals[3 + side] += (batch.jet(e)[0] - peak).exp() * share;
                     }
                 }
-                for (integrals, sums) in powers.patches().iter().zip(&mut sums[firsts[batch.line.strip.min(firsts.len() - 1)]..]) {
+                for (integrals, sums) in
+                    powers.patches().iter().zip(&mut sums[firsts[batch.line.strip.min(firsts.len() - 1)]..])
+                {
                     let mut by_lane = [Lanes::ZERO; LANES];
                     for (lane, row) in by_lane.iter_mut().enumerate() {
                         *row = lanes!(i => integrals[i][lane]);
                     }
                     for (j, row) in sums.iter_mut().enumerate() {
-                        *row += chebyshev::combine(&by_lane, &if j == 0 { share } else { share * batch.line.powers[j] });
+                        *row += chebyshev::combine(
+                            &by_lane,
+                            &if j == 0 { share } else { share * batch.line.powers[j] },
+                        );
                     }
                 }
             },
@@ -153,7 +171,8 @@ impl Downward<'_> {
         let [total, first, second, lower, upper] = totals.map(Lanes::sum);
         let variance = (second / total - (first / total).powi(2)).max(0.0);
         let marginal = Marginal { mean: link.spread.centre + first / total, variance, ..Marginal::default() };
-        let (to_series, to_nodes) = (transposed(&chebyshev::panel().powers), transposed(&chebyshev::panel().cardinal));
+        let (to_series, to_nodes) =
+            (transposed(&chebyshev::panel().powers), transposed(&chebyshev::panel().cardinal));
         let mut weights = Vec::with_capacity(sums.len() * rows * LANES);
         for patch in &sums {
             for row in surface::transform(&surface::transform(patch, &to_series), &to_nodes) {
@@ -168,22 +187,22 @@ impl Downward<'_> {
     pub fn covariance(&self, laws: &Laws) -> Outcome<Mat<f64>> {
         let n = self.layout.links.len();
         let mut covariance = Mat::from_fn(n, n, |i, j| if i == j { laws.marginals[i].variance } else { 0.0 });
-        let mut set = |i: usize, j: usize, value: f64| (covariance[(i, j)], covariance[(j, i)]) = (value, value);
+        let mut set =
+            |i: usize, j: usize, value: f64| (covariance[(i, j)], covariance[(j, i)]) = (value, value);
         let (mut means, mut line): (Vec<Vec<(usize, Vec<f64>)>>, _) = (vec![Vec::new(); n], Line::default());
         self.watch.plan(n);
         for k in (0..n).rev() {
             let (parent, later) = (self.layout.parent(k), std::mem::take(&mut means[k]));
             let above = parent.map_or(&[1.0][..], |parent| &laws.weights[parent]);
-            let (mut pulled, products) = vectorised(
-                #[inline(always)]
-                || self.pull(k, laws.marginals[k].mean, above, &later, &mut line),
-            );
+            let (mut pulled, products) =
+                vectorised!(self.pull(k, laws.marginals[k].mean, above, &later, &mut line));
             later.iter().zip(products).for_each(|((j, _), product)| set(k, *j, product));
             if let Some(parent) = parent {
                 pulled.retain_mut(|(j, values)| {
                     let level: f64 = values.iter().zip(above).map(|(x, w)| x * w).sum();
                     values.iter_mut().for_each(|x| *x -= level);
-                    values.iter().zip(above).map(|(x, w)| (x * w).abs()).sum::<f64>() > 1e-15 * laws.marginals[*j].variance.sqrt()
+                    values.iter().zip(above).map(|(x, w)| (x * w).abs()).sum::<f64>()
+                        > 1e-15 * laws.marginals[*j].variance.sqrt()
                 });
                 // Coordinates on different branches are independent given the fork.
                 for (i, first) in &means[parent] {
@@ -202,7 +221,14 @@ impl Downward<'_> {
     /// From conditional means on step k's state: those on its parent's, with k's own last, and the covariance
     /// of k with each.
     #[inline(always)]
-    fn pull(&self, k: usize, mean: f64, above: &[f64], later: &[(usize, Vec<f64>)], line: &mut Line) -> (Vec<(usize, Vec<f64>)>, Vec<f64>) {
+    fn pull(
+        &self,
+        k: usize,
+        mean: f64,
+        above: &[f64],
+        later: &[(usize, Vec<f64>)],
+        line: &mut Line,
+    ) -> (Vec<(usize, Vec<f64>)>, Vec<f64>) {
         let (link, surface, firsts) = (&self.layout.links[k], self.surfaces[k].as_ref(), self.firsts(k));
         let mut fitted: Vec<Vec<Rows>> = vec![Vec::new(); later.len()];
         for ((_, values), patches) in later.iter().zip(&mut fitted) {
@@ -210,9 +236,11 @@ impl Downward<'_> {
                 patches.push(surface::transform(&surface::series(values), &chebyshev::panel().powers));
             }
         }
-        let mut pulled: Vec<_> = later.iter().map(|(j, _)| *j).chain([k]).map(|j| (j, vec![0.0; above.len()])).collect();
+        let mut pulled: Vec<_> =
+            later.iter().map(|(j, _)| *j).chain([k]).map(|j| (j, vec![0.0; above.len()])).collect();
         let mut products = vec![0.0; later.len()];
-        let (mut plain, mut weighted, mut sliced) = (Powers(Vec::new()), Powers(Vec::new()), [Lanes::ZERO; LANES]);
+        let (mut plain, mut weighted, mut sliced) =
+            (Powers(Vec::new()), Powers(Vec::new()), [Lanes::ZERO; LANES]);
         if surface.is_none() {
             line.after_leaf(&[]);
         }
@@ -238,12 +266,21 @@ impl Downward<'_> {
                 );
                 let (plain, weighted) = (plain.patches(), weighted.patches());
                 for (m, (_, values)) in pulled.iter_mut().enumerate() {
-                    let (mut sum, mut product) = (if m == later.len() { first } else { Lanes::ZERO }, Lanes::ZERO);
-                    for (p, rows) in fitted.get(m).map_or(&[][..], |f| &f[firsts[batch.line.strip]..][..plain.len()]).iter().enumerate() {
+                    let (mut sum, mut product) =
+                        (if m == later.len() { first } else { Lanes::ZERO }, Lanes::ZERO);
+                    for (p, rows) in fitted
+                        .get(m)
+                        .map_or(&[][..], |f| &f[firsts[batch.line.strip]..][..plain.len()])
+                        .iter()
+                        .enumerate()
+                    {
                         if Lanes::ZERO.any_below(plain[p][0]) {
                             line::slice(rows, &batch.line.powers, &mut sliced);
                             for (i, coefficient) in sliced.iter().enumerate() {
-                                (sum, product) = (coefficient.fma(plain[p][i], sum), coefficient.fma(weighted[p][i], product));
+                                (sum, product) = (
+                                    coefficient.fma(plain[p][i], sum),
+                                    coefficient.fma(weighted[p][i], product),
+                                );
                             }
                         }
                     }

@@ -7,8 +7,9 @@ use super::surface::Surface;
 use crate::estimate::Job;
 use crate::failure::Outcome;
 use crate::numeric::dense::for_each;
-use crate::numeric::lanes::{vectorised, Lanes};
+use crate::numeric::lanes::Lanes;
 use crate::numeric::random::Random;
+use crate::vectorised;
 use faer::{Mat, MatMut};
 
 /// Draws that share a stream of random numbers and a thread.
@@ -30,7 +31,13 @@ pub fn draw(layout: &Layout, surfaces: &[Option<Surface>], job: &Job) -> Outcome
     Ok(draws)
 }
 
-fn draw_group(layout: &Layout, surfaces: &[Option<Surface>], mut random: Random, mut out: MatMut<f64>, job: &Job) -> Outcome<()> {
+fn draw_group(
+    layout: &Layout,
+    surfaces: &[Option<Surface>],
+    mut random: Random,
+    mut out: MatMut<f64>,
+    job: &Job,
+) -> Outcome<()> {
     let (origin, mut line) = (vec![[0.0; 2]; out.nrows()], Line::default());
     let mut ancestors: Vec<(usize, Vec<Point>)> = Vec::new();
     for (k, link) in layout.links.iter().enumerate() {
@@ -39,25 +46,23 @@ fn draw_group(layout: &Layout, surfaces: &[Option<Surface>], mut random: Random,
             line.after_leaf(&[]);
         }
         let before = layout.parent(k).and(ancestors.last()).map_or(&origin, |top| &top.1);
-        vectorised(
-            #[inline(always)]
-            || {
-                line.for_batches(
-                    link,
-                    surfaces[k].as_ref(),
-                    1,
-                    before,
-                    #[inline(always)]
-                    |numbers, batch| {
-                        let e = if link.interval.is_observed() { Lanes::ZERO } else { reject(batch, &mut random) };
-                        let (x, u) = (e.fma(link.sd, batch.start), e.fma(batch.gain(), batch.u));
-                        for (lane, &i) in numbers.iter().enumerate() {
-                            (out[(i, k)], states[i]) = (x[lane], [u[lane], batch.v[lane]]);
-                        }
-                    },
-                );
-            },
-        );
+        vectorised!({
+            line.for_batches(
+                link,
+                surfaces[k].as_ref(),
+                1,
+                before,
+                #[inline(always)]
+                |numbers, batch| {
+                    let e =
+                        if link.interval.is_observed() { Lanes::ZERO } else { reject(batch, &mut random) };
+                    let (x, u) = (e.fma(link.sd, batch.start), e.fma(batch.gain(), batch.u));
+                    for (lane, &i) in numbers.iter().enumerate() {
+                        (out[(i, k)], states[i]) = (x[lane], [u[lane], batch.v[lane]]);
+                    }
+                },
+            );
+        });
         if layout.parent(k).is_some() && layout.is_last_child(k) {
             ancestors.pop();
         }
@@ -82,11 +87,17 @@ fn reject(batch: &Batch, random: &mut Random) -> Lanes {
     for _ in 0..MOST_TRIES {
         // Below zero is the left tail, and past `flat` the right one.
         let place = random.uniforms().fma(left_mass + flat + right_mass, -left_mass);
-        let fall = place.below(0.0, -place / left_mass, flat.below(place, (place - flat) / right_mass, 1.0)).ln();
-        let e = place.below(0.0, left + fall / left_slope, flat.below(place, right + fall / right_slope, left + place));
+        let fall =
+            place.below(0.0, -place / left_mass, flat.below(place, (place - flat) / right_mass, 1.0)).ln();
+        let e = place.below(
+            0.0,
+            left + fall / left_slope,
+            flat.below(place, right + fall / right_slope, left + place),
+        );
         let roof = place.below(0.0, left_value, flat.below(place, right_value, top)) + fall;
         let inside = e.max(batch.lower).min(batch.upper);
-        let value = flat.fma(1e-12, 1e-300).below((e - inside).abs(), f64::NEG_INFINITY, batch.jet(inside)[0]);
+        let value =
+            flat.fma(1e-12, 1e-300).below((e - inside).abs(), f64::NEG_INFINITY, batch.jet(inside)[0]);
         let accepted = (random.uniforms().ln() + roof).below(value, waiting, 0.0);
         (drawn, waiting) = (accepted.below(0.5, drawn, inside), waiting - accepted);
         if !Lanes::ZERO.any_below(waiting) {

@@ -1,12 +1,14 @@
 //! Adaptive fitting of a surface. A patch is halved until its series has converged, more loosely where little
 //! mass can be. The mesh of one step is the first guess for the next.
 
-use super::layout::{Point, Window};
+use super::layout::Point;
+use super::mass::Mass;
 use super::surface::{self, Patch, Strip, Surface};
 use crate::failure::Outcome;
 use crate::numeric::chebyshev;
 use crate::numeric::dense::for_each;
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
+use crate::vectorised;
 
 /// No patch may be worse than this, or its errors could attract mass.
 const LOOSEST: f64 = 0.05;
@@ -47,11 +49,12 @@ impl Errors {
 }
 
 pub struct Fitter<'a, F> {
-    pub window: &'a Window,
+    pub mass: Mass<'a>,
     pub flat: bool,
     pub tolerance: f64,
     /// The most strips, and the most patches in each.
     pub budget: (usize, usize),
+    /// The functions at some points, in a region of at most this probability.
     pub sample: F,
 }
 
@@ -71,10 +74,11 @@ struct Fitted {
     errors: Errors,
 }
 
-impl<F: Fn(&[Point]) -> Outcome<Samples> + Sync> Fitter<'_, F> {
+impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
     pub fn fit(&self, mesh: &mut Mesh) -> Outcome<(Surface, Errors)> {
         let lowers = [0.0].into_iter().chain(mesh.0.iter().map(|strip| strip.0));
-        let mut pending: Vec<_> = lowers.zip(&mesh.0).map(|(lower, (upper, edges))| ((lower, *upper), edges.clone())).collect();
+        let mut pending: Vec<_> =
+            lowers.zip(&mesh.0).map(|(lower, (upper, edges))| ((lower, *upper), edges.clone())).collect();
         let mut done: Vec<Fitted> = Vec::new();
         while !pending.is_empty() {
             let may_split = done.len() + 2 * pending.len() <= self.budget.0;
@@ -94,13 +98,24 @@ impl<F: Fn(&[Point]) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         done.sort_by(|a, b| a.shares.0.total_cmp(&b.shares.0));
         let mut errors = Errors::default();
         done.iter().for_each(|fitted| errors.include(fitted.errors));
-        mesh.0 = coarsened(done.iter().map(|f| (f.shares, f.roomy))).map(|(i, upper)| (upper, done[i].edges.clone())).collect();
-        Ok((Surface { flat: self.flat, strips: done.into_iter().map(|fitted| fitted.strip).collect() }, errors))
+        mesh.0 = coarsened(done.iter().map(|f| (f.shares, f.roomy)))
+            .map(|(i, upper)| (upper, done[i].edges.clone()))
+            .collect();
+        Ok((
+            Surface { flat: self.flat, strips: done.into_iter().map(|fitted| fitted.strip).collect() },
+            errors,
+        ))
     }
 
     fn range(&self, axis: usize, (from, to): (f64, f64)) -> (f64, f64) {
-        let (lower, upper) = self.window.ranges[axis];
-        let at = |share: f64| if share < 0.5 { lower + share * (upper - lower) } else { upper - (1.0 - share) * (upper - lower) };
+        let (lower, upper) = self.mass.window.ranges[axis];
+        let at = |share: f64| {
+            if share < 0.5 {
+                lower + share * (upper - lower)
+            } else {
+                upper - (1.0 - share) * (upper - lower)
+            }
+        };
         (at(from), at(to))
     }
 
@@ -108,17 +123,18 @@ impl<F: Fn(&[Point]) -> Outcome<Samples> + Sync> Fitter<'_, F> {
     fn strip(&self, shares: (f64, f64), edges: &mut Vec<f64>, may_split: bool) -> Outcome<Option<Fitted>> {
         let strip = Strip { range: self.range(1, shares), patches: Vec::new() };
         let mut fitted = Fitted { shares, strip, edges: Vec::new(), roomy: true, errors: Errors::default() };
-        let divisible = |shares: (f64, f64), range: (f64, f64)| shares.1 - shares.0 > 1e-14 && range.1 - range.0 > 1e-13 * range.0.abs();
+        let divisible = |shares: (f64, f64), range: (f64, f64)| {
+            shares.1 - shares.0 > 1e-14 && range.1 - range.0 > 1e-13 * range.0.abs()
+        };
         let mut accepted: Vec<((f64, f64), bool)> = Vec::new();
         while let Some(&upper) = edges.get(accepted.len()) {
             let span = (accepted.last().map_or(0.0, |last| last.0 .1), upper);
             let ranges = [self.range(0, span), fitted.strip.range];
-            let samples = (self.sample)(&surface::nodes(self.flat, ranges))?;
-            let (layers, verdict) = vectorised(
-                #[inline(always)]
-                || self.judge(ranges, &samples),
-            );
+            let nodes = surface::nodes(self.flat, ranges);
+            let samples = (self.sample)(&nodes, self.mass.prior_bound(ranges))?;
+            let (layers, verdict) = vectorised!(self.judge(ranges, &nodes, &samples));
             let [across, along] = verdict.excess;
+
             let may_halve = edges.len() < self.budget.1 && divisible(span, ranges[0]);
             if along > 1.0 && (along > across || !may_halve) && may_split && divisible(shares, ranges[1]) {
                 return Ok(None);
@@ -138,48 +154,85 @@ impl<F: Fn(&[Point]) -> Outcome<Samples> + Sync> Fitter<'_, F> {
     }
 
     #[inline(always)]
-    fn judge(&self, ranges: [(f64, f64); 2], samples: &Samples) -> (Vec<surface::Rows>, Verdict) {
-        let weight = self.window.weight(ranges);
+    fn judge(
+        &self,
+        ranges: [(f64, f64); 2],
+        nodes: &[Point],
+        samples: &Samples,
+    ) -> (Vec<surface::Rows>, Verdict) {
+        let weight = self.mass.bound(ranges, nodes, &samples.values);
         let allowed = (self.tolerance / weight).min(LOOSEST);
         let mut verdict = Verdict { excess: [0.0; 2], roomy: [true; 2], errors: Errors::default() };
-        let mut layers = Vec::new();
+        let (mut layers, smooth) = (Vec::new(), 7.0 * allowed.powf(1.0 / 15.0));
         for layer in 0..1 + usize::from(samples.second.is_some()) {
             let (values, scale) = match &samples.second {
-                Some((values, near)) if layer == 1 => (values, values.iter().fold(near.max(1e-290), |most, x| x.abs().max(most))),
+                Some((values, near)) if layer == 1 => {
+                    (values, values.iter().fold(near.max(1e-290), |most, x| x.abs().max(most)))
+                }
                 _ => (&samples.values, 1.0),
             };
-            let series = surface::series(values);
+            let mut series = surface::series(values);
             let (least, most, steeper) = roundings(ranges, values, &samples.sizes, scale);
+            // Where the state barely moves nothing smooths old rounding away, and it grows as a random walk.
+            let kept = (0.25 * self.mass.window.memory.sqrt()).max(1.0);
             // The second layer is a ratio of two sums, so it shares their rounding.
-            let floor = NOISE * if layer == 0 { least } else { most };
+            let floor = NOISE * if layer == 0 { least * kept } else { most };
             let limit = allowed.max(floor);
             let mut worst: f64 = 0.0;
+
             for axis in 0..if self.flat { 1 } else { 2 } {
                 let rounding = if axis == steeper { f64::EPSILON * most } else { 0.0 };
-                let error = (coefficients(&series, axis, LANES - 2) / scale).max(rounding);
+                // What is left out is smaller than the last terms by about as much as they are than those before.
+                let last = coefficients(&series, axis, LANES - 2);
+                let decay = (2.0 * last / coefficients(&series, axis, LANES - 4)).min(1.0).max(0.05);
+                // A level tail on a patch too short to hide a feature is noise from the seams of the last surface. That
+                // sits at the patch's lightest nodes, and little of it reaches the others.
+                let length = (ranges[axis].1 - ranges[axis].0) * self.mass.window.curvature[axis].sqrt();
+                let is_noise = length < 10.0 && last > 0.2 * coefficients(&series, axis, 10);
+                let felt = self.mass.averaging(axis, ranges[axis]) / scale;
+                let error = (last * felt * if is_noise { 0.05 } else { decay }).max(rounding);
                 let error = if error.is_nan() { f64::INFINITY } else { error };
-                verdict.excess[axis] = verdict.excess[axis].max(error / limit);
-                verdict.roomy[axis] &= (coefficients(&series, axis, 10) / scale).max(8.0 * rounding) <= limit;
+                // On a patch narrower than any true feature, a tail can only come from the seams of the last
+                // surface, and halving would chase them for ever.
+                let excess = if length < smooth { rounding } else { error } / limit;
+                verdict.excess[axis] = verdict.excess[axis].max(excess);
+                let doubled =
+                    if 2.0 * length < smooth { 0.0 } else { coefficients(&series, axis, 10) * 0.4 * felt };
+                verdict.roomy[axis] &= doubled.max(8.0 * rounding) <= limit;
                 worst = worst.max(error);
             }
             // Rounding counts where the mass is, which `weight` bounds too loosely for values that large.
             verdict.errors.layers[layer] = weight * if worst <= limit { worst.min(allowed) } else { worst };
-            if (0..2).all(|i| ranges[i].0 <= self.window.centre[i] && self.window.centre[i] <= ranges[i].1) {
-                verdict.errors.rounding = verdict.errors.rounding.max(worst.min(floor));
+            if (0..2).all(|i| {
+                ranges[i].0 <= self.mass.window.centre[i] && self.mass.window.centre[i] <= ranges[i].1
+            }) {
+                verdict.errors.rounding = verdict.errors.rounding.max(worst.min(floor / kept));
             }
-            layers.push(surface::transform(&series, &chebyshev::panel().powers));
+            // Powers of v that add nothing would only slow the next step.
+            let mut dropped = 0.0;
+            let mut negligible = |row: &Lanes| {
+                dropped += (*row * *row).sum().sqrt();
+                dropped <= 0.2 * allowed * scale
+            };
+            let degree = (1..series.len()).rev().find(|&j| !negligible(&series[j])).unwrap_or(0);
+            series[degree + 1..].fill(Lanes::ZERO);
+            let mut powers = surface::transform(&series, &chebyshev::panel().powers);
+            powers.truncate(degree + 1);
+            layers.push(powers);
         }
         (layers, verdict)
     }
 }
 
-/// The size of the coefficients of degrees `degree` and `degree + 1` along an axis.
+/// The norm of the coefficients of degrees `degree` and `degree + 1` along an axis.
 #[inline(always)]
 fn coefficients(series: &[Lanes], axis: usize, degree: usize) -> f64 {
-    if axis == 1 {
-        return (series[degree].abs() + series[degree + 1].abs()).sum();
-    }
-    series.iter().map(|row| row[degree].abs() + row[degree + 1].abs()).sum()
+    let squares = if axis == 1 {
+        series[degree].fma(series[degree], series[degree + 1] * series[degree + 1]).sum()
+    } else {
+        series.iter().map(|row| row[degree].powi(2) + row[degree + 1].powi(2)).sum()
+    };
+    squares.sqrt()
 }
 
 /// The least and the greatest size of what is rounded at a node, and the axis along which the values change
@@ -188,7 +241,8 @@ fn coefficients(series: &[Lanes], axis: usize, degree: usize) -> f64 {
 fn roundings(ranges: [(f64, f64); 2], values: &[f64], sizes: &[f64], scale: f64) -> (f64, f64, usize) {
     let nodes = &chebyshev::panel().nodes;
     let gaps = crate::lanes!(i => nodes[i.max(1)] - nodes[i.max(1) - 1]);
-    let place = |(lower, upper): (f64, f64)| nodes.fma(1.0, (lower + upper) / (upper - lower)).abs() / (gaps * scale);
+    let place =
+        |(lower, upper): (f64, f64)| nodes.fma(1.0, (lower + upper) / (upper - lower)).abs() / (gaps * scale);
     let (across, along) = (place(ranges[0]), place(ranges[1]));
     let (mut least, mut most, mut changes) = (Lanes::from(f64::INFINITY), Lanes::ZERO, [Lanes::ZERO; 2]);
     for j in 0..values.len() / LANES {
@@ -197,7 +251,9 @@ fn roundings(ranges: [(f64, f64); 2], values: &[f64], sizes: &[f64], scale: f64)
         let mut size = change.fma(across, Lanes::load(&sizes[j * LANES..]));
         changes[0] += change;
         if values.len() > LANES {
-            let change = (Lanes::load(&values[j.max(1) * LANES..]) - Lanes::load(&values[(j.max(1) - 1) * LANES..])).abs();
+            let change = (Lanes::load(&values[j.max(1) * LANES..])
+                - Lanes::load(&values[(j.max(1) - 1) * LANES..]))
+            .abs();
             size = change.fma(along[j], size);
             changes[1] += change;
         }

@@ -18,20 +18,20 @@ pub struct Window {
     /// The range of u, then of v.
     pub ranges: [(f64, f64); 2],
     pub centre: Point,
+    /// Along each axis, a bound on the curvature of the later steps' log integral: what it would be if all
+    /// later coordinates were observed. No feature is much narrower than its inverse root.
+    pub curvature: Point,
     /// The sd of u given v, the sd of v, and the slope of u's mean in v.
-    sds: Point,
-    slope: f64,
-}
-
-impl Window {
-    /// Bounds the probability of a rectangle.
-    pub fn weight(&self, [u, v]: [(f64, f64); 2]) -> f64 {
-        let (below, above) = (v.0 - self.centre[1], v.1 - self.centre[1]);
-        let (left, right) = ((self.slope * below).min(self.slope * above), (self.slope * below).max(self.slope * above));
-        let across = (u.0 - self.centre[0] - right).max(self.centre[0] + left - u.1).max(0.0) / self.sds[0];
-        let along = below.max(-above).max(0.0) / self.sds[1];
-        (-0.5 * ((across * across + along * along).sqrt() - SLACK).max(0.0).powi(2)).exp()
-    }
+    pub sds: Point,
+    pub slope: f64,
+    /// Given the box, the rough sd of each coordinate given the other.
+    pub breadth: Point,
+    /// Whether the law has observed values.
+    pub observed: bool,
+    /// The mass is taken to be spread this many times wider than it is.
+    pub stretch: f64,
+    /// For how many steps an error in the later steps' integral survives before diffusion smooths it away.
+    pub memory: f64,
 }
 
 /// `x ~ N(c' s, sd^2)` on an interval, and the state `F s + (g x, 0)` that it leaves, with g > 0.
@@ -56,7 +56,12 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn new<const R: usize>(recursion: &Recursion<R>, intervals: &[Interval], guide: &Guide<R>, reach: f64) -> Self {
+    pub fn new<const R: usize>(
+        recursion: &Recursion<R>,
+        intervals: &[Interval],
+        guide: &Guide<R>,
+        reach: f64,
+    ) -> Self {
         let n = recursion.size();
         let (mut first_child, mut next_sibling) = (vec![ROOT; n], vec![ROOT; n]);
         for (k, parent) in (0..n).rev().filter_map(|k| Some((k, recursion.parent(k)?))) {
@@ -67,7 +72,8 @@ impl Layout {
         let mut frames: Vec<(Square<2>, f64)> = Vec::with_capacity(n);
         for (k, interval) in intervals.iter().enumerate() {
             let step = recursion.steps[k].resized::<2>();
-            let (back, size_before) = recursion.parent(k).map_or((diagonal(0.0), 0.0), |parent| frames[parent]);
+            let (back, size_before) =
+                recursion.parent(k).map_or((diagonal(0.0), 0.0), |parent| frames[parent]);
             let next = recursion.steps.get(k + 1).filter(|_| R > 1).map(|next| (resized(&next.c), next.sd));
             let length = step.g[0].hypot(step.g[1]);
             let size = (length * step.sd).max(0.5 * size_before).max(1e-100);
@@ -76,23 +82,46 @@ impl Layout {
             let (f, g) = (product(to_frame, product(step.f, back)), length.max(1e-120 * size / step.sd));
             let before = recursion.parent(k).map_or([(0.0, 0.0); 2], |parent| links[parent].window.ranges);
             for (axis, gain) in [g, 0.0].into_iter().enumerate().take(R) {
-                let image = |factor: f64, (a, b): (f64, f64)| if factor == 0.0 { [0.0; 2] } else { [(factor * a).min(factor * b), (factor * a).max(factor * b)] };
-                let reachable = plus(plus(image(f[axis][0], before[0]), 1.0, image(f[axis][1], before[1])), 1.0, image(gain, (interval.lower, interval.upper)));
+                let image = |factor: f64, (a, b): (f64, f64)| {
+                    if factor == 0.0 {
+                        [0.0; 2]
+                    } else {
+                        [(factor * a).min(factor * b), (factor * a).max(factor * b)]
+                    }
+                };
+                let reachable = plus(
+                    plus(image(f[axis][0], before[0]), 1.0, image(f[axis][1], before[1])),
+                    1.0,
+                    image(gain, (interval.lower, interval.upper)),
+                );
                 let within = |x: f64| x.max(reachable[0]).min(reachable[1]);
                 let (lower, upper) = (within(window.ranges[axis].0), within(window.ranges[axis].1));
                 let pad = (0.5 * (1e-9 * size + 1e-12 * lower.abs() - (upper - lower))).max(0.0);
-                (window.ranges[axis], window.centre[axis]) = ((lower - pad, upper + pad), within(window.centre[axis]));
+                (window.ranges[axis], window.centre[axis]) =
+                    ((lower - pad, upper + pad), within(window.centre[axis]));
             }
+            window.memory = (window.sds[0] / (g * step.sd)).powi(2).clamp(1.0, (n - k) as f64);
             let c = apply(transpose(back), step.c);
             links.push(Link { c, f, g, sd: step.sd, interval: *interval, spread: guide.spreads[k], window });
             frames.push((from_frame, size));
+        }
+        let (mut curvatures, observed) =
+            (vec![diagonal(0.0); n], intervals.iter().any(Interval::is_observed));
+        for (k, link) in links.iter_mut().enumerate().rev() {
+            link.window.observed = observed;
+            link.window.curvature = [curvatures[k][0][0], curvatures[k][1][1]];
+            if let Some(parent) = recursion.parent(k) {
+                let own =
+                    plus_outer(sandwich(transpose(link.f), curvatures[k]), link.sd.powi(-2), link.c, link.c);
+                curvatures[parent] = add(curvatures[parent], own);
+            }
         }
         Self { links, flat: R == 1, parents: recursion.parents.clone(), first_child, next_sibling }
     }
 
     /// Treats the mass as spread `factor` times wider than it is.
     pub fn stretched(mut self, factor: f64) -> Self {
-        self.links.iter_mut().for_each(|link| link.window.sds = scaled(link.window.sds, factor));
+        self.links.iter_mut().for_each(|link| link.window.stretch = factor);
         self
     }
 
@@ -128,7 +157,8 @@ fn frame<const R: usize>(
     let turn = [axis, [-axis[1], axis[0]]];
     let p = sandwich(turn, resized_square(state.law.matrix));
     // Variances this small are rounding.
-    let floor = if R == 1 { 1e-20 * size * size } else { 1e-14 * (size * size + p[0][0].abs() + p[1][1].abs()) };
+    let floor =
+        if R == 1 { 1e-20 * size * size } else { 1e-14 * (size * size + p[0][0].abs() + p[1][1].abs()) };
     let variance = p[1][1].max(0.0) + floor;
     let slope = p[0][1] / variance;
     let conditional = (p[0][0] - slope * p[0][1]).max(0.0) + floor;
@@ -139,8 +169,25 @@ fn frame<const R: usize>(
     let to_frame = product([[1.0, -shear], [0.0, 1.0]], turn);
     let centre = apply(to_frame, resized(&state.law.vector));
     let slope = slope - shear;
-    let range = |centre: f64, variance: f64| (centre - reach * variance.sqrt(), centre + reach * variance.sqrt());
-    let ranges = [range(centre[0], conditional + slope * slope * variance), if R == 1 { (0.0, 0.0) } else { range(centre[1], variance) }];
-    let window = Window { ranges, centre, sds: [conditional.sqrt(), variance.sqrt()], slope };
+    let range =
+        |centre: f64, variance: f64| (centre - reach * variance.sqrt(), centre + reach * variance.sqrt());
+    let ranges = [
+        range(centre[0], conditional + slope * slope * variance),
+        if R == 1 { (0.0, 0.0) } else { range(centre[1], variance) },
+    ];
+    let [[a, b], [_, d]] = sandwich(to_frame, resized_square(state.truncated));
+    let breadth = [(a, d), (d, a)]
+        .map(|(own, other)| if other > 0.0 { own - b * b / other } else { own }.max(0.0).sqrt());
+    let window = Window {
+        breadth,
+        ranges,
+        centre,
+        curvature: [0.0; 2],
+        observed: false,
+        stretch: 1.0,
+        memory: 1.0,
+        sds: [conditional.sqrt(), variance.sqrt()],
+        slope,
+    };
     (to_frame, product(transpose(turn), [[1.0, shear], [0.0, 1.0]]), window)
 }

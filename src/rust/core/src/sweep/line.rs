@@ -7,12 +7,14 @@
 
 use super::layout::{Link, Point};
 use super::surface::{self, Strip, Surface};
-use crate::lanes;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::numeric::quadrature::{gauss_legendre, MOST_NODES};
+use crate::numeric::small::dot;
+use crate::{lanes, vectorised};
 
 const MOST_ITERATIONS: usize = 120;
+const CHUNK: usize = 16;
 /// Stands in for an infinite bound.
 const FAR: f64 = 1e150;
 
@@ -42,36 +44,49 @@ impl Line {
     /// After a leaf nothing remains to integrate: W = 0, and each further layer is its `constants`.
     pub fn after_leaf(&mut self, constants: &[f64]) {
         self.pieces = vec![Piece { lower: f64::NEG_INFINITY, upper: f64::INFINITY, patch: (-FAR, FAR) }];
-        let constant = |&value: &f64| vec![std::array::from_fn(|i| Lanes::from(if i == 0 { value } else { 0.0 }))];
+        let constant =
+            |&value: &f64| vec![std::array::from_fn(|i| Lanes::from(if i == 0 { value } else { 0.0 }))];
         self.layers = [0.0].iter().chain(constants).map(constant).collect();
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn cut(&mut self, surface: &Surface, strip: usize, v: Lanes, layers: usize) {
-        let Strip { range, patches } = &surface.strips[strip];
-        let (first, last) = (patches[0].range, patches[patches.len() - 1].range);
-        self.pieces.clear();
-        self.pieces.push(Piece { lower: f64::NEG_INFINITY, upper: 0.0, patch: first });
-        self.pieces.extend(patches.iter().map(|p| Piece { lower: p.range.0, upper: p.range.1, patch: p.range }));
-        self.pieces.push(Piece { lower: 0.0, upper: f64::INFINITY, patch: last });
-        // A margin spares a piece for the sliver that rounding leaves past a bound.
-        let (left, right, end) = (first.0 - 1e-6 * (first.1 - first.0), last.1 + 1e-6 * (last.1 - last.0), patches.len());
-        (self.pieces[0].upper, self.pieces[1].lower, self.pieces[end].upper, self.pieces[end + 1].lower) = (left, left, right, right);
-        self.strip = strip;
-        if !surface.flat {
-            self.powers = surface::powers(surface::local(*range, v));
-        }
-        self.layers.resize_with(layers, Vec::new);
-        for (layer, polynomials) in self.layers.iter_mut().enumerate() {
-            if polynomials.len() < end + 2 {
-                polynomials.resize(end + 2, [Lanes::ZERO; LANES]);
+        vectorised!({
+            let Strip { range, patches } = &surface.strips[strip];
+            let (first, last) = (patches[0].range, patches[patches.len() - 1].range);
+            self.pieces.clear();
+            self.pieces.push(Piece { lower: f64::NEG_INFINITY, upper: 0.0, patch: first });
+            self.pieces.extend(patches.iter().map(|p| Piece {
+                lower: p.range.0,
+                upper: p.range.1,
+                patch: p.range,
+            }));
+            self.pieces.push(Piece { lower: 0.0, upper: f64::INFINITY, patch: last });
+            // A margin spares a piece for the sliver that rounding leaves past a bound.
+            let (left, right, end) =
+                (first.0 - 1e-6 * (first.1 - first.0), last.1 + 1e-6 * (last.1 - last.0), patches.len());
+            (
+                self.pieces[0].upper,
+                self.pieces[1].lower,
+                self.pieces[end].upper,
+                self.pieces[end + 1].lower,
+            ) = (left, left, right, right);
+            self.strip = strip;
+            if !surface.flat {
+                self.powers = surface::powers(surface::local(*range, v));
             }
-            for (patch, polynomial) in patches.iter().zip(&mut polynomials[1..]) {
-                slice(&patch.layers[layer], &self.powers, polynomial);
+            self.layers.resize_with(layers, Vec::new);
+            for (layer, polynomials) in self.layers.iter_mut().enumerate() {
+                if polynomials.len() < end + 2 {
+                    polynomials.resize(end + 2, [Lanes::ZERO; LANES]);
+                }
+                for (patch, polynomial) in patches.iter().zip(&mut polynomials[1..]) {
+                    slice(&patch.layers[layer], &self.powers, polynomial);
+                }
+                polynomials[0] = parabola(&polynomials[1], -1.0, layer == 0);
+                polynomials[end + 1] = parabola(&polynomials[end], 1.0, layer == 0);
             }
-            polynomials[0] = parabola(&polynomials[1], -1.0, layer == 0);
-            polynomials[end + 1] = parabola(&polynomials[end], 1.0, layer == 0);
-        }
+        })
     }
 
     /// Calls `visit` on batches of `points` whose integrals stay in one strip of `surface`, with their numbers
@@ -85,12 +100,10 @@ impl Line {
         points: &[Point],
         mut visit: impl FnMut(&[usize], &Batch),
     ) {
+        let strips: Vec<usize> =
+            points.iter().map(|&s| surface.map_or(0, |w| w.strip_at(dot(link.f[1], s)))).collect();
         let mut order: Vec<usize> = (0..points.len()).collect();
-        let height = |i: usize| link.f[1][0] * points[i][0] + link.f[1][1] * points[i][1];
-        let strips: Vec<usize> = order.iter().map(|&i| surface.map_or(0, |s| s.strip_at(height(i)))).collect();
-        if strips.iter().any(|&strip| strip != strips[0]) {
-            order.sort_by_key(|&i| strips[i]);
-        }
+        order.sort_by_key(|&i| strips[i]);
         let mut is_cut = false;
         for numbers in order.chunk_by(|&i, &j| strips[i] == strips[j]).flat_map(|run| run.chunks(LANES)) {
             let u = lanes!(i => points[numbers[i.min(numbers.len() - 1)]][0]);
@@ -184,7 +197,8 @@ impl<'a> Batch<'a> {
         let mean = u.fma(link.c[0], v * link.c[1]);
         let start = mean.max(interval.lower).min(interval.upper);
         let (to_lower, to_upper) = (-start + interval.lower, -start + interval.upper);
-        let lower = to_lower.below(0.0, to_upper.max(0.0).below(f64::MIN_POSITIVE, -interval.width, to_lower), 0.0);
+        let lower =
+            to_lower.below(0.0, to_upper.max(0.0).below(f64::MIN_POSITIVE, -interval.width, to_lower), 0.0);
         let upper = to_lower.below(0.0, to_upper, interval.width);
         let next = start.fma(link.g, u.fma(link.f[0][0], v * link.f[0][1]));
         let (lower, upper) = ((lower * scale).max(-FAR), (upper * scale).min(FAR));
@@ -197,69 +211,78 @@ impl<'a> Batch<'a> {
     }
 
     /// f and its first two derivatives.
-    #[inline(always)]
+    #[inline(never)]
     pub fn jet(&self, e: Lanes) -> [Lanes; 3] {
-        let u = e.fma(self.gain(), self.u);
-        let (least, most) = (u.smallest(), u.largest());
-        let mut jet = [Lanes::ZERO; 3];
-        for (piece, polynomial) in self.line.pieces.iter().zip(&self.line.layers[0]) {
-            if piece.upper < least || most < piece.lower {
-                continue;
+        vectorised!({
+            let u = e.fma(self.gain(), self.u);
+            let (least, most) = (u.smallest(), u.largest());
+            let mut jet = [Lanes::ZERO; 3];
+            for (piece, polynomial) in self.line.pieces.iter().zip(&self.line.layers[0]) {
+                if piece.upper < least || most < piece.lower {
+                    continue;
+                }
+                let (t, scale) =
+                    (surface::local(piece.patch, u), 2.0 * self.gain() / (piece.patch.1 - piece.patch.0));
+                let (mut value, mut slope, mut bend) = (polynomial[LANES - 1], Lanes::ZERO, Lanes::ZERO);
+                for coefficient in polynomial[..LANES - 1].iter().rev() {
+                    (bend, slope, value) =
+                        (bend.fma(t, slope), slope.fma(t, value), value.fma(t, *coefficient));
+                }
+                jet[0] = u.below(piece.lower, jet[0], value);
+                jet[1] = u.below(piece.lower, jet[1], slope * scale);
+                jet[2] = u.below(piece.lower, jet[2], bend * (2.0 * scale * scale));
             }
-            let (t, scale) = (surface::local(piece.patch, u), 2.0 * self.gain() / (piece.patch.1 - piece.patch.0));
-            let (mut value, mut slope, mut bend) = (polynomial[LANES - 1], Lanes::ZERO, Lanes::ZERO);
-            for coefficient in polynomial[..LANES - 1].iter().rev() {
-                (bend, slope, value) = (bend.fma(t, slope), slope.fma(t, value), value.fma(t, *coefficient));
-            }
-            jet[0] = u.below(piece.lower, jet[0], value);
-            jet[1] = u.below(piece.lower, jet[1], slope * scale);
-            jet[2] = u.below(piece.lower, jet[2], bend * (2.0 * scale * scale));
-        }
-        let z = self.z + e;
-        [z.fma(z * -0.5, jet[0]), jet[1] - z, jet[2].min(0.0) - 1.0]
+            let z = self.z + e;
+            [z.fma(z * -0.5, jet[0]), jet[1] - z, jet[2].min(0.0) - 1.0]
+        })
     }
 
     /// Stops when f can rise by no more than `slack`. Steps have a least length, so that they cross the peak
     /// and bracket it; the size of Newton's step alone misleads at the foot of a cliff.
-    #[inline(always)]
+    #[inline(never)]
     pub fn peak(&self, slack: f64) -> Peak {
-        let (mut left, mut right) = (self.lower, self.upper);
-        let mut peak = Peak { e: Lanes::ZERO, value: Lanes::ZERO, gain: Lanes::ZERO, slope: Lanes::ZERO };
-        for round in 0..MOST_ITERATIONS {
-            let (e, [value, slope, bend]) = (peak.e, self.jet(peak.e));
-            (left, right) = (slope.below(0.0, left.max(e + slope), e), slope.below(0.0, e, right.min(e + slope)));
-            peak = Peak { e, value, gain: slope.abs() * (right - left), slope };
-            let enough = value.abs().fma(1e-14, slack);
-            if round + 1 == MOST_ITERATIONS || !enough.any_below(peak.gain) {
-                break;
+        vectorised!({
+            let (mut left, mut right) = (self.lower, self.upper);
+            let mut peak = Peak { e: Lanes::ZERO, value: Lanes::ZERO, gain: Lanes::ZERO, slope: Lanes::ZERO };
+            for round in 0..MOST_ITERATIONS {
+                let (e, [value, slope, bend]) = (peak.e, self.jet(peak.e));
+                (left, right) =
+                    (slope.below(0.0, left.max(e + slope), e), slope.below(0.0, e, right.min(e + slope)));
+                peak = Peak { e, value, gain: slope.abs() * (right - left), slope };
+                let enough = value.abs().fma(1e-14, slack);
+                if round + 1 == MOST_ITERATIONS || !enough.any_below(peak.gain) {
+                    break;
+                }
+                let length = (slope / bend).abs().max(enough * 0.5 / slope.abs());
+                let length = if round % 8 == 7 { (right - left) * 0.5 } else { length.min(right - left) };
+                peak.e = enough.below(peak.gain, slope.below(0.0, e - length, e + length), e);
             }
-            let length = (slope / bend).abs().max(enough * 0.5 / slope.abs());
-            let length = if round % 8 == 7 { (right - left) * 0.5 } else { length.min(right - left) };
-            peak.e = enough.below(peak.gain, slope.below(0.0, e - length, e + length), e);
-        }
-        peak
+            peak
+        })
     }
 
     /// The point on one `side` of the peak where f has fallen by between `drop` and `drop + slack`, or else the
     /// bound, with f and its slope there. Newton's method comes from outside, and never crosses the level.
-    #[inline(always)]
+    #[inline(never)]
     pub fn shoulder(&self, peak: &Peak, side: f64, drop: f64, slack: f64) -> [Lanes; 3] {
-        let outward = peak.slope * side;
-        let root = outward.fma(outward, 2.0 * drop).sqrt();
-        let distance = outward.below(0.0, (root - outward).recip() * (2.0 * drop), root + outward);
-        let mut e = distance.fma(side, peak.e).max(self.lower).min(self.upper);
-        let (level, mut round) = (peak.value - drop, 0);
-        let low = peak.value.abs().fma(-1e-14, level - slack);
-        loop {
-            let [value, slope, _] = self.jet(e);
-            round += 1;
-            if round == MOST_ITERATIONS || !value.any_below(low) {
-                return [e, value, slope];
+        vectorised!({
+            let outward = peak.slope * side;
+            let root = outward.fma(outward, 2.0 * drop).sqrt();
+            let distance = outward.below(0.0, (root - outward).recip() * (2.0 * drop), root + outward);
+            let mut e = distance.fma(side, peak.e).max(self.lower).min(self.upper);
+            let (level, mut round) = (peak.value - drop, 0);
+            let low = peak.value.abs().fma(-1e-14, level - slack);
+            loop {
+                let [value, slope, _] = self.jet(e);
+                round += 1;
+                if round == MOST_ITERATIONS || !value.any_below(low) {
+                    return [e, value, slope];
+                }
+                let (back, room) = ((value - level) / slope * side, (e - peak.e) * side);
+                let back = Lanes::ZERO.below(back, back.below(room, back, room * 0.5), room * 0.5);
+                e = value.below(level, back.fma(-side, e), e);
             }
-            let (back, room) = ((value - level) / slope * side, (e - peak.e) * side);
-            let back = Lanes::ZERO.below(back, back.below(room, back, room * 0.5), room * 0.5);
-            e = value.below(level, back.fma(-side, e), e);
-        }
+        })
     }
 
     /// Calls `visit` at every node. Returns the peak value of f and the sum of the weights.
@@ -276,16 +299,22 @@ impl<'a> Batch<'a> {
             return (self.jet(Lanes::ZERO)[0] - self.link.sd.ln(), 1.0.into());
         }
         let peak = self.peak(2.0);
-        let (first, last) = (self.shoulder(&peak, -1.0, rule.drop, 12.0)[0], self.shoulder(&peak, 1.0, rule.drop, 12.0)[0]);
+        let (first, last) =
+            (self.shoulder(&peak, -1.0, rule.drop, 12.0)[0], self.shoulder(&peak, 1.0, rule.drop, 12.0)[0]);
         let (cuts, scale, mut total) = (rule.cuts.unwrap_or(&[]), self.link.sd.recip(), Lanes::ZERO);
-        let stretches = cuts.len().max(2) - 1;
+        let (stretches, mut exponents) = (cuts.len().max(2) - 1, [Lanes::ZERO; CHUNK]);
         for stretch in 0..stretches {
             let from = if stretch == 0 { first } else { first.max((-self.start + cuts[stretch]) * scale) };
-            let to = if stretch + 1 == stretches { last } else { last.min((-self.start + cuts[stretch + 1]) * scale) };
+            let to = if stretch + 1 == stretches {
+                last
+            } else {
+                last.min((-self.start + cuts[stretch + 1]) * scale)
+            };
             if !from.any_below(to) {
                 continue;
             }
-            for (number, (piece, polynomial)) in self.line.pieces.iter().zip(&self.line.layers[0]).enumerate() {
+            for (number, (piece, polynomial)) in self.line.pieces.iter().zip(&self.line.layers[0]).enumerate()
+            {
                 let left = ((-self.u + piece.lower) * self.gain().recip()).max(from);
                 let right = ((-self.u + piece.upper) * self.gain().recip()).min(to);
                 if !left.any_below(right) {
@@ -294,7 +323,8 @@ impl<'a> Batch<'a> {
                 // An empty lane has no weight, and must not overflow either.
                 let half = ((right - left) * 0.5).max(0.0);
                 let middle = left.below(right, left + half, 0.0);
-                let centre = left.below(right, surface::local(piece.patch, middle.fma(self.gain(), self.u)), 0.0);
+                let centre =
+                    left.below(right, surface::local(piece.patch, middle.fma(self.gain(), self.u)), 0.0);
                 let reach = half * (2.0 * self.gain() / (piece.patch.1 - piece.patch.0));
                 let (z, top) = (self.z + middle, left.below(right, peak.value, f64::INFINITY));
                 let level = z.fma(z * -0.5, -top);
@@ -305,10 +335,22 @@ impl<'a> Batch<'a> {
                     };
                 }
                 let gauss = gauss_legendre(nodes_needed([f!(-1.0), f!(0.0), f!(1.0)], rule));
-                for (&t, &weight) in gauss.nodes.iter().zip(&gauss.weights) {
-                    let weight = f!(t).min(50.0).exp() * (half * weight);
-                    total += weight;
-                    visit(&Node { piece: number, stretch, local: reach.fma(t, centre), e: half.fma(t, middle), weight });
+                // Two short loops overlap their turns far better than one long one.
+                for (nodes, weights) in gauss.nodes.chunks(CHUNK).zip(gauss.weights.chunks(CHUNK)) {
+                    for (exponent, &t) in exponents.iter_mut().zip(nodes) {
+                        *exponent = f!(t).min(50.0);
+                    }
+                    for ((exponent, &t), &weight) in exponents.iter().zip(nodes).zip(weights) {
+                        let weight = exponent.exp() * (half * weight);
+                        total += weight;
+                        visit(&Node {
+                            piece: number,
+                            stretch,
+                            local: reach.fma(t, centre),
+                            e: half.fma(t, middle),
+                            weight,
+                        });
+                    }
                 }
             }
         }
@@ -329,6 +371,6 @@ fn nodes_needed([left, middle, right]: [Lanes; 3], rule: Rule) -> usize {
     let (a, b) = ((middle - (left + right) * 0.5).abs(), (right - left).abs() * 0.5);
     let height = b.below(a * 2.0, middle + b * 0.25, left.max(right)).min(0.0);
     let digits = if rule.cuts.is_some() { rule.digits.into() } else { (height + rule.digits).max(1.0) };
-    let count = digits.fma(0.17, (b.fma(0.5, a) * digits).sqrt()).max(0.0).largest();
+    let count = digits.fma(0.13, (b.fma(0.5, a) * digits).sqrt()).max(0.0).largest();
     (count.min(MOST_NODES as f64) as usize + if rule.cuts.is_some() { 8 } else { 2 }).min(MOST_NODES)
 }

@@ -9,9 +9,10 @@ use crate::interval::Interval;
 use crate::lanes;
 use crate::matrix::guide::Spread;
 use crate::matrix::recursion::Recursion;
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::DENSITY_AT_ZERO;
 use crate::numeric::quadrature::gauss_legendre;
+use crate::vectorised;
 use std::f64::consts::LN_2;
 use std::sync::OnceLock;
 
@@ -45,7 +46,9 @@ fn padded(count: usize) -> &'static Padded {
         let node = |j: usize| rule.nodes.get(j).copied().unwrap_or(if j == count { -1.0 } else { 1.0 });
         Padded {
             nodes: blocks.clone().map(|b| lanes!(i => node(b * LANES + i))).collect(),
-            weights: blocks.map(|b| lanes!(i => rule.weights.get(b * LANES + i).copied().unwrap_or(0.0))).collect(),
+            weights: blocks
+                .map(|b| lanes!(i => rule.weights.get(b * LANES + i).copied().unwrap_or(0.0)))
+                .collect(),
         }
     })
 }
@@ -108,7 +111,12 @@ pub struct Markov<'a> {
 
 impl<'a> Markov<'a> {
     /// Without `spreads`, every interval must be finite.
-    pub fn plan(recursion: &'a Recursion<1>, intervals: &'a [Interval], spreads: Option<&[Spread]>, accuracy: Accuracy) -> Option<Self> {
+    pub fn plan(
+        recursion: &'a Recursion<1>,
+        intervals: &'a [Interval],
+        spreads: Option<&[Spread]>,
+        accuracy: Accuracy,
+    ) -> Option<Self> {
         let n = recursion.size();
         let window = |k: usize| {
             let interval = intervals[k];
@@ -117,11 +125,17 @@ impl<'a> Markov<'a> {
             };
             // Round outwards, so that a stationary stretch shares one kernel.
             let unit = 0.25 * power_below(1.3 * spread.sd);
-            let (lower, upper) = (spread.centre - accuracy.reach * spread.sd, spread.centre + accuracy.reach * spread.sd);
-            interval.meet(&Interval::new((lower / unit).floor() * unit, (upper / unit).ceil() * unit)).unwrap_or(interval)
+            let (lower, upper) =
+                (spread.centre - accuracy.reach * spread.sd, spread.centre + accuracy.reach * spread.sd);
+            interval
+                .meet(&Interval::new((lower / unit).floor() * unit, (upper / unit).ceil() * unit))
+                .unwrap_or(interval)
         };
-        let grid = |k: usize| Some(window(k)).map(|w| Grid { middle: w.lower + 0.5 * w.width, half: 0.5 * w.width, count: 1 });
-        let mut grids: Vec<Grid> = (0..n).map(|k| grid(k).filter(|grid| grid.half.is_finite())).collect::<Option<_>>()?;
+        let grid = |k: usize| {
+            Some(window(k)).map(|w| Grid { middle: w.lower + 0.5 * w.width, half: 0.5 * w.width, count: 1 })
+        };
+        let mut grids: Vec<Grid> =
+            (0..n).map(|k| grid(k).filter(|grid| grid.half.is_finite())).collect::<Option<_>>()?;
         // Given its neighbours, a coordinate's density is exp(pull t - curvature t^2 / 2) at t from the middle.
         // Kept for each: the curvature, the pull with the neighbours at their middles, and how far it can vary.
         let mut forms = vec![[0.0; 3]; n];
@@ -137,7 +151,11 @@ impl<'a> Markov<'a> {
                 ((centre + pull).abs() + swing + (slope * precision * above.half).abs()) * own.half,
             ];
             if let Some(parent) = recursion.parent(k) {
-                forms[parent] = crate::numeric::small::plus(forms[parent], slope * precision, [slope, -pull / precision, own.half * slope.signum()]);
+                forms[parent] = crate::numeric::small::plus(
+                    forms[parent],
+                    slope * precision,
+                    [slope, -pull / precision, own.half * slope.signum()],
+                );
             }
             if own.half > 0.0 {
                 if shape != chosen.0 || chosen.1 == 0 {
@@ -160,20 +178,15 @@ impl<'a> Markov<'a> {
     /// `None` if a message came too near to underflow.
     pub fn solve(&self, job: &Job) -> Outcome<Option<Estimate>> {
         let keep = job.wanted.moments || job.wanted.gradient;
-        let blocks = if keep { self.grids.iter().map(|grid| (grid.count + 2).div_ceil(LANES)).sum() } else { 0 };
+        let blocks =
+            if keep { self.grids.iter().map(|grid| (grid.count + 2).div_ceil(LANES)).sum() } else { 0 };
         check_size("the tables of the sweep", blocks, LANES)?;
         job.watch.plan(self.grids.len() * (1 + usize::from(keep)));
         let mut kept = Vec::with_capacity(blocks);
-        let estimate = vectorised(
-            #[inline(always)]
-            || self.upward(job, keep.then_some(&mut kept)),
-        )?;
+        let estimate = vectorised!(self.upward(job, keep.then_some(&mut kept)))?;
         let Some(mut estimate) = estimate else { return Ok(None) };
         if keep {
-            vectorised(
-                #[inline(always)]
-                || self.downward(job, &kept, &mut estimate),
-            )?;
+            vectorised!(self.downward(job, &kept, &mut estimate))?;
         }
         Ok(Some(estimate))
     }
@@ -216,7 +229,8 @@ impl<'a> Markov<'a> {
             for value in &message {
                 largest = value.max(largest);
             }
-            let (largest, measure) = (largest.largest(), DENSITY_AT_ZERO / sd * if own.half > 0.0 { own.half } else { 0.5 });
+            let (largest, measure) =
+                (largest.largest(), DENSITY_AT_ZERO / sd * if own.half > 0.0 { own.half } else { 0.5 });
             if largest < FAINTEST || !(1e-150..1e150).contains(&measure) {
                 return Ok(None);
             }
@@ -228,14 +242,17 @@ impl<'a> Markov<'a> {
             for value in &mut message {
                 *value = *value * unit.recip();
             }
-            let z = ((own.middle - slope * above.middle).abs() - own.half - (slope * above.half).abs()).max(0.0) / sd;
+            let z = ((own.middle - slope * above.middle).abs() - own.half - (slope * above.half).abs())
+                .max(0.0)
+                / sd;
             rounding += 3.0 + (z + 1.0) * (z + 0.5 * own.middle.abs() / sd);
             if let Some(parent) = parent {
                 waiting.push((parent, std::mem::take(&mut message)));
             }
         }
         let log_probability = (exponent as f64).mul_add(LN_2, mantissa.ln());
-        let error = f64::EPSILON * (rounding + log_probability.abs()) + self.truncation * self.grids.len() as f64;
+        let error =
+            f64::EPSILON * (rounding + log_probability.abs()) + self.truncation * self.grids.len() as f64;
         Ok(Some(Estimate { log_probability, error, ..Estimate::default() }))
     }
 
@@ -281,12 +298,24 @@ impl<'a> Markov<'a> {
                 second = (*mass * (*node - mean)).fma(*node - mean, second);
             }
             let variance = second.sum() * own.half * own.half;
-            estimate.marginals.push(Marginal { mean: mean.mul_add(own.half, own.middle), variance, ..Marginal::default() });
+            estimate.marginals.push(Marginal {
+                mean: mean.mul_add(own.half, own.middle),
+                variance,
+                ..Marginal::default()
+            });
             if job.wanted.gradient {
                 // A bound outside the window has no density to speak of.
-                let met = |bound: f64, density: f64| if (bound - own.middle).abs() < 1.001 * own.half + f64::EPSILON * own.middle.abs() { density } else { 0.0 };
+                let met = |bound: f64, density: f64| {
+                    if (bound - own.middle).abs() < 1.001 * own.half + f64::EPSILON * own.middle.abs() {
+                        density
+                    } else {
+                        0.0
+                    }
+                };
                 let Interval { lower, upper, .. } = self.intervals[k];
-                estimate.slopes.push(Slopes { lower: -met(lower, densities[0]), upper: met(upper, densities[1]) });
+                estimate
+                    .slopes
+                    .push(Slopes { lower: -met(lower, densities[0]), upper: met(upper, densities[1]) });
             }
             if is_chain {
                 ancestors.clear();
@@ -314,15 +343,12 @@ fn nodes_needed(a: f64, pull: f64, digits: f64) -> Option<usize> {
         [lanes!(i => log_rho[i].cosh()), lanes!(i => log_rho[i].sinh()), log_rho, slack]
     });
     let excess = (pull - 2.0 * a).max(0.0);
-    let count = vectorised(
-        #[inline(always)]
-        || {
-            let (flat, b) = (*short * *short * a, pull.max(2.0 * a));
-            let bend = (*long * *long).fma(a, flat);
-            let u = (*long * (0.5 * b) / bend).min(1.0);
-            let size = (flat + u * (*long * b - bend * u) - (b - a)).max(flat);
-            ((size + *slack + digits + (1.0 + a.sqrt() + excess).ln()) / (*log_rho * 2.0)).smallest()
-        },
-    );
+    let count = vectorised!({
+        let (flat, b) = (*short * *short * a, pull.max(2.0 * a));
+        let bend = (*long * *long).fma(a, flat);
+        let u = (*long * (0.5 * b) / bend).min(1.0);
+        let size = (flat + u * (*long * b - bend * u) - (b - a)).max(flat);
+        ((size + *slack + digits + (1.0 + a.sqrt() + excess).ln()) / (*log_rho * 2.0)).smallest()
+    });
     (count < MOST_NODES as f64 && excess < STEEPEST).then(|| (count as usize + 2) / 2 * 2)
 }

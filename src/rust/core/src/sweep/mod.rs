@@ -8,6 +8,7 @@ mod fit;
 mod layout;
 mod line;
 mod markov;
+mod mass;
 mod surface;
 #[cfg(test)]
 mod tests;
@@ -37,13 +38,14 @@ struct Accuracy {
 
 impl Accuracy {
     fn new(step: f64) -> Self {
-        Self { step, reach: (-2.0 * step.ln()).sqrt() + SLACK }
+        // Four tails, each at most exp(-z^2 / 2) / 12, leave out less than half a step's error.
+        Self { step, reach: (-2.0 * (1.5 * step).ln()).sqrt() + SLACK }
     }
 
     /// `depth` is a guess at -log P.
     fn for_job(job: &Job, rank: usize, n: usize, depth: f64) -> Self {
         let wanted = &job.wanted;
-        let step = job.settings.tolerance(TOLERANCES[rank - 1]).at(0.7 * depth) / (3 * n) as f64;
+        let step = job.settings.tolerance(TOLERANCES[rank - 1]).at(0.8 * depth) / (2 * n) as f64;
         // Moments do not grow with the depth, and differences of a likelihood magnify its error.
         let precise = wanted.moments || wanted.gradient || wanted.smooth || !wanted.terms.is_empty();
         let loosest = if precise && job.settings.tol.is_none() { [2e-14, 1e-10][rank - 1] } else { 1e-5 };
@@ -54,8 +56,15 @@ impl Accuracy {
         -self.step.ln()
     }
 
-    fn rule(&self) -> line::Rule<'static> {
-        line::Rule { digits: self.digits() + 2.0, drop: 0.5 * (self.reach - SLACK).powi(2) + 2.0, cuts: None }
+    /// For integrals whose errors count `mass` times: less than once where the probability is small, and more
+    /// where errors pile up.
+    fn rule(&self, mass: f64) -> line::Rule<'static> {
+        let spared = (-mass.ln()).min(self.digits() - 9.0).max((self.digits() - 38.0).min(0.0));
+        line::Rule {
+            digits: self.digits() - 1.0 - spared,
+            drop: 0.5 * (self.reach - SLACK).powi(2) - spared,
+            cuts: None,
+        }
     }
 }
 
@@ -63,7 +72,8 @@ pub fn solve(recursion: &Ranked, intervals: &[Interval], job: &Job) -> Outcome<E
     match recursion {
         Ranked::One(recursion) => {
             let wanted = &job.wanted;
-            let plain = recursion.is_markov() && wanted.terms.is_empty() && wanted.draws == 0 && !wanted.covariance;
+            let plain =
+                recursion.is_markov() && wanted.terms.is_empty() && wanted.draws == 0 && !wanted.covariance;
             let fast = if plain { by_markov(recursion, intervals, job)? } else { None };
             finish(recursion, intervals, job, fast.map_or_else(|| by_general(recursion, intervals, job), Ok)?)
         }
@@ -74,7 +84,8 @@ pub fn solve(recursion: &Ranked, intervals: &[Interval], job: &Job) -> Outcome<E
 fn by_markov(recursion: &Recursion<1>, intervals: &[Interval], job: &Job) -> Outcome<Option<Estimate>> {
     // Digits are cheap here: the nodes grow as their square root.
     let accuracy = |depth: f64| Accuracy::new(0.1 * Accuracy::for_job(job, 1, intervals.len(), depth).step);
-    let narrow = intervals.iter().zip(&recursion.steps).all(|(interval, step)| interval.width < 16.0 * step.sd);
+    let narrow =
+        intervals.iter().zip(&recursion.steps).all(|(interval, step)| interval.width < 16.0 * step.sd);
     if let Some(markov) = narrow.then(|| Markov::plan(recursion, intervals, None, accuracy(0.0))).flatten() {
         return markov.solve(job);
     }
@@ -83,7 +94,11 @@ fn by_markov(recursion: &Recursion<1>, intervals: &[Interval], job: &Job) -> Out
     markov.filter(|_| guide.converged).map_or(Ok(None), |markov| markov.solve(job))
 }
 
-fn by_general<const R: usize>(recursion: &Recursion<R>, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
+fn by_general<const R: usize>(
+    recursion: &Recursion<R>,
+    intervals: &[Interval],
+    job: &Job,
+) -> Outcome<Estimate> {
     let (wanted, watch) = (&job.wanted, job.watch);
     let guide = Guide::new(recursion, intervals, true, watch)?;
     let accuracy = Accuracy::for_job(job, R, intervals.len(), guide.depth);
@@ -93,7 +108,7 @@ fn by_general<const R: usize>(recursion: &Recursion<R>, intervals: &[Interval], 
     let error = if guide.converged { pass.error } else { f64::INFINITY };
     let mut estimate = Estimate { log_probability: pass.log_probability, error, ..Estimate::default() };
     if descend {
-        let rule = line::Rule { digits: accuracy.digits() + 6.0, ..accuracy.rule() };
+        let rule = line::Rule { digits: accuracy.digits() + 6.0, ..accuracy.rule(1.0) };
         let downward = Downward { layout, surfaces: &pass.surfaces, rule, watch };
         let laws = downward.laws(wanted.covariance)?;
         estimate.covariance = wanted.covariance.then(|| downward.covariance(&laws)).transpose()?;
@@ -133,7 +148,8 @@ fn expectation<const R: usize>(
         let tilt = Some(Tilt { join: term.join, factors: &factors, tables });
         let pass = Upward { layout, accuracy, tilt, watch: job.watch }.run(false)?;
         let mut result = pass.expectation.unwrap_or(Scaled::exact(0.0));
-        let change = last.map_or(f64::INFINITY, |last| (last.at_scale(result.log_scale).value - result.value).abs());
+        let change =
+            last.map_or(f64::INFINITY, |last| (last.at_scale(result.log_scale).value - result.value).abs());
         let settled = change <= result.error.max(100.0 * accuracy.step * result.value.abs());
         result.error += if settled { change } else { f64::INFINITY };
         last = Some(result);
@@ -145,7 +161,12 @@ fn expectation<const R: usize>(
 }
 
 /// Adds what both paths share: the errors of the moments, and the gradient at observed values.
-fn finish<const R: usize>(recursion: &Recursion<R>, intervals: &[Interval], job: &Job, mut estimate: Estimate) -> Outcome<Estimate> {
+fn finish<const R: usize>(
+    recursion: &Recursion<R>,
+    intervals: &[Interval],
+    job: &Job,
+    mut estimate: Estimate,
+) -> Outcome<Estimate> {
     if !estimate.log_probability.is_finite() || estimate.error.is_nan() {
         (estimate.log_probability, estimate.error) = (f64::NEG_INFINITY, f64::INFINITY);
     }
@@ -156,7 +177,8 @@ fn finish<const R: usize>(recursion: &Recursion<R>, intervals: &[Interval], job:
         marginal.variance_error = 3.0 * relative * marginal.variance;
     }
     if job.wanted.gradient && intervals.iter().any(Interval::is_observed) {
-        let pulls = recursion.whiten_transposed(recursion.whiten(estimate.marginals.iter().map(|m| m.mean).collect()));
+        let pulls = recursion
+            .whiten_transposed(recursion.whiten(estimate.marginals.iter().map(|m| m.mean).collect()));
         for k in (0..intervals.len()).filter(|&k| intervals[k].is_observed()) {
             estimate.slopes[k] = Slopes::shared(-pulls[k]);
         }

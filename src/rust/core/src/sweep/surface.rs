@@ -37,7 +37,8 @@ pub fn local((lower, upper): (f64, f64), x: Lanes) -> Lanes {
 /// The nodes of a patch, in the order of its rows.
 pub fn nodes(flat: bool, [u, v]: [(f64, f64); 2]) -> Vec<Point> {
     let spread = |(lower, upper): (f64, f64)| {
-        let mut nodes = chebyshev::panel().nodes.0.map(|x| x.mul_add(0.5 * (upper - lower), 0.5 * (lower + upper)));
+        let mut nodes =
+            chebyshev::panel().nodes.0.map(|x| x.mul_add(0.5 * (upper - lower), 0.5 * (lower + upper)));
         (nodes[0], nodes[LANES - 1]) = (lower, upper);
         nodes
     };
@@ -110,8 +111,15 @@ impl Surface {
     /// Inside the window.
     pub fn value(&self, layer: usize, [u, v]: Point) -> f64 {
         let strip = &self.strips[self.strip_at(v)];
-        let patch = &strip.patches[strip.patches[..strip.patches.len() - 1].partition_point(|patch| patch.range.1 < u)];
-        let place = |(lower, upper): (f64, f64), x: f64| if upper > lower { (2.0 * x - lower - upper) / (upper - lower) } else { 0.0 };
+        let patch = &strip.patches
+            [strip.patches[..strip.patches.len() - 1].partition_point(|patch| patch.range.1 < u)];
+        let place = |(lower, upper): (f64, f64), x: f64| {
+            if upper > lower {
+                (2.0 * x - lower - upper) / (upper - lower)
+            } else {
+                0.0
+            }
+        };
         let (u, v) = (place(patch.range, u), place(strip.range, v));
         let along = |row: &Lanes| row.0.iter().rev().fold(0.0, |sum, c| sum * u + c);
         patch.layers[layer].iter().rev().fold(0.0, |sum, row| sum * v + along(row))

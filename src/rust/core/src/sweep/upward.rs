@@ -4,12 +4,14 @@
 use super::fit::{Fitter, Mesh, Samples};
 use super::layout::{Layout, Point};
 use super::line::{log_integral, Line, Rule};
+use super::mass::Mass;
 use super::surface::Surface;
 use super::Accuracy;
 use crate::failure::{check_size, Failure, Outcome};
-use crate::numeric::lanes::{vectorised, Lanes};
+use crate::numeric::lanes::Lanes;
 use crate::numeric::sum::Sum;
 use crate::observable::{Factor, Join, Scaled, Tables};
+use crate::vectorised;
 use crate::watch::Watch;
 use std::cell::RefCell;
 
@@ -53,28 +55,41 @@ impl Upward<'_> {
             if !layout.is_leaf(k) {
                 let window = &layout.links[k].window;
                 let near = term.as_ref().map_or(Ok(0.0), |_| self.size_near(k, &surfaces))?;
-                let sample = |points: &[Point]| self.sample(layout.children(k), &surfaces, points, near);
+                let sample = |points: &[Point], mass: f64| {
+                    self.sample(layout.children(k), &surfaces, points, near, mass * window.memory)
+                };
+                let mass = Mass::new(window, &sample(&Mass::stencil(window), 1.0)?.values);
                 let budget = (strips, if layout.flat { 2000 } else { 64 });
-                let fitter = Fitter { window, flat: layout.flat, tolerance: self.accuracy.step, budget, sample };
+                let fitter =
+                    Fitter { mass, flat: layout.flat, tolerance: self.accuracy.step, budget, sample };
                 let (mut surface, errors) = fitter.fit(&mut mesh)?;
                 let level = surface.value(0, window.centre);
                 surface.patches_mut().for_each(|patch| patch.layers[0][0][0] -= level);
                 log_probability.add(level);
                 error += errors.layers[0] + errors.rounding;
                 if let Some(term) = &mut term {
-                    term.settle(&mut surface, window.centre, near, errors.layers[0] + errors.layers[1] + errors.rounding);
+                    term.settle(
+                        &mut surface,
+                        window.centre,
+                        near,
+                        errors.layers[0] + errors.layers[1] + errors.rounding,
+                    );
                 }
                 if keep {
                     stored += surface.patches().count() * surface.stride();
                     // Refuse as soon as the whole is foreseeably too large.
-                    check_size("the tables of the sweep", stored, if n - k > 1000 { n / (n - k) } else { 1 })?;
+                    check_size(
+                        "the tables of the sweep",
+                        stored,
+                        if n - k > 1000 { n / (n - k) } else { 1 },
+                    )?;
                 } else {
                     layout.children(k).for_each(|child| surfaces[child] = None);
                 }
                 surfaces[k] = Some(surface);
             }
             if layout.parent(k).is_none() {
-                let root = self.sample([k].into_iter(), &surfaces, &[[0.0; 2]], 0.0)?;
+                let root = self.sample([k].into_iter(), &surfaces, &[[0.0; 2]], 0.0, 1.0)?;
                 log_probability.add(root.values[0]);
                 error += 2.0 * f64::EPSILON * root.sizes[0];
                 if let (Some(term), Some((values, size))) = (&mut term, root.second) {
@@ -86,19 +101,33 @@ impl Upward<'_> {
             }
             self.watch.advance(1)?;
         }
-        let error = error + self.accuracy.step * n as f64;
-        Ok(Pass { surfaces, log_probability: log_probability.value(), error, expectation: term.map(|term| term.total) })
+        let error = error + 0.5 * self.accuracy.step * n as f64;
+        Ok(Pass {
+            surfaces,
+            log_probability: log_probability.value(),
+            error,
+            expectation: term.map(|term| term.total),
+        })
     }
 
     /// The mean size of the term's remaining factors, from the centre of a window.
     fn size_near(&self, k: usize, surfaces: &[Option<Surface>]) -> Outcome<f64> {
-        let samples = self.sample(self.layout.children(k), surfaces, &[self.layout.links[k].window.centre], 0.0)?;
+        let samples =
+            self.sample(self.layout.children(k), surfaces, &[self.layout.links[k].window.centre], 0.0, 1.0)?;
         Ok(samples.second.map_or(0.0, |second| second.1))
     }
 
     /// Integrates each of `children` from each of `points`. The second function's size is `near`, or for a
     /// single point the mean of its absolute value.
-    fn sample(&self, children: impl Iterator<Item = usize>, surfaces: &[Option<Surface>], points: &[Point], near: f64) -> Outcome<Samples> {
+    fn sample(
+        &self,
+        children: impl Iterator<Item = usize>,
+        surfaces: &[Option<Surface>],
+        points: &[Point],
+        near: f64,
+        mass: f64,
+    ) -> Outcome<Samples> {
+        let rule = self.accuracy.rule(mass);
         let join = self.tilt.as_ref().map_or(Join::Product, |tilt| tilt.join);
         let second = self.tilt.as_ref().map(|_| (vec![join.identity(); points.len()], join.identity()));
         let mut samples = Samples { values: vec![0.0; points.len()], sizes: vec![1.0; points.len()], second };
@@ -109,7 +138,7 @@ impl Upward<'_> {
                     line.after_leaf(&[join.identity()]);
                 }
                 match &self.tilt {
-                    None => self.add_plain(k, surfaces[k].as_ref(), line, points, &mut samples),
+                    None => self.add_plain(k, rule, surfaces[k].as_ref(), line, points, &mut samples),
                     Some(tilt) => self.add_tilted(k, tilt, surfaces[k].as_ref(), line, points, &mut samples),
                 }
             });
@@ -123,63 +152,76 @@ impl Upward<'_> {
         Ok(samples)
     }
 
-    fn add_plain(&self, k: usize, surface: Option<&Surface>, line: &mut Line, points: &[Point], samples: &mut Samples) {
-        let rule = self.accuracy.rule();
-        vectorised(
-            #[inline(always)]
-            || {
-                line.for_batches(
-                    &self.layout.links[k],
-                    surface,
-                    1,
-                    points,
-                    #[inline(always)]
-                    |numbers, batch| record(samples, numbers, batch.integrate(rule, |_| ())),
-                );
-            },
-        );
+    fn add_plain(
+        &self,
+        k: usize,
+        rule: Rule,
+        surface: Option<&Surface>,
+        line: &mut Line,
+        points: &[Point],
+        samples: &mut Samples,
+    ) {
+        vectorised!({
+            line.for_batches(
+                &self.layout.links[k],
+                surface,
+                1,
+                points,
+                #[inline(always)]
+                |numbers, batch| record(samples, numbers, batch.integrate(rule, |_| ())),
+            );
+        });
     }
 
-    fn add_tilted(&self, k: usize, tilt: &Tilt, surface: Option<&Surface>, line: &mut Line, points: &[Point], samples: &mut Samples) {
+    fn add_tilted(
+        &self,
+        k: usize,
+        tilt: &Tilt,
+        surface: Option<&Surface>,
+        line: &mut Line,
+        points: &[Point],
+        samples: &mut Samples,
+    ) {
         let link = &self.layout.links[k];
-        let factors = &tilt.factors[tilt.factors.partition_point(|f| f.at < k)..tilt.factors.partition_point(|f| f.at <= k)];
+        let factors = &tilt.factors
+            [tilt.factors.partition_point(|f| f.at < k)..tilt.factors.partition_point(|f| f.at <= k)];
         let (lower, upper) = link.spread.window(&link.interval, 2.0 * self.accuracy.reach);
         let cuts = tilt.tables.cuts(factors, lower, upper);
-        let rule = Rule { cuts: Some(&cuts), ..self.accuracy.rule() };
-        vectorised(
-            #[inline(always)]
-            || {
-                line.for_batches(
-                    link,
-                    surface,
-                    2,
-                    points,
-                    #[inline(always)]
-                    |numbers, batch| {
-                        let (mut sum, mut size) = (Lanes::ZERO, Lanes::ZERO);
-                        let integral = batch.integrate(
-                            rule,
-                            #[inline(always)]
-                            |node| {
-                                let mut value = node.local.polynomial(&batch.line.layers[1][node.piece]);
-                                let (x, inside) = (node.e.fma(link.sd, batch.start), 0.5 * (cuts[node.stretch] + cuts[node.stretch + 1]));
-                                for factor in factors {
-                                    value = tilt.join.apply(value, tilt.tables.values(factor, inside, x));
-                                }
-                                (sum, size) = (value.fma(node.weight, sum), value.abs().fma(node.weight, size));
-                            },
-                        );
-                        record(samples, numbers, integral);
-                        if let Some((values, near)) = &mut samples.second {
-                            for (lane, &i) in numbers.iter().enumerate() {
-                                values[i] = tilt.join.apply(values[i], sum[lane] / integral.1[lane]);
+        let rule = Rule { cuts: Some(&cuts), ..self.accuracy.rule(1.0) };
+        vectorised!({
+            line.for_batches(
+                link,
+                surface,
+                2,
+                points,
+                #[inline(always)]
+                |numbers, batch| {
+                    let (mut sum, mut size) = (Lanes::ZERO, Lanes::ZERO);
+                    let integral = batch.integrate(
+                        rule,
+                        #[inline(always)]
+                        |node| {
+                            let mut value = node.local.polynomial(&batch.line.layers[1][node.piece]);
+                            let (x, inside) = (
+                                node.e.fma(link.sd, batch.start),
+                                0.5 * (cuts[node.stretch] + cuts[node.stretch + 1]),
+                            );
+                            for factor in factors {
+                                value = tilt.join.apply(value, tilt.tables.values(factor, inside, x));
                             }
-                            *near = tilt.join.apply(*near, size[0] / integral.1[0]);
+                            (sum, size) = (value.fma(node.weight, sum), value.abs().fma(node.weight, size));
+                        },
+                    );
+                    record(samples, numbers, integral);
+                    if let Some((values, near)) = &mut samples.second {
+                        for (lane, &i) in numbers.iter().enumerate() {
+                            values[i] = tilt.join.apply(values[i], sum[lane] / integral.1[lane]);
                         }
-                    },
-                );
-            },
-        );
+                        *near = tilt.join.apply(*near, size[0] / integral.1[0]);
+                    }
+                },
+            );
+        });
     }
 }
 
@@ -206,7 +248,13 @@ struct Running {
 impl Running {
     fn new(tilt: &Tilt) -> Self {
         let table_error = tilt.factors.iter().map(|factor| tilt.tables.of(factor).error).fold(0.0, f64::max);
-        Self { join: tilt.join, total: Scaled::exact(tilt.join.identity()), shed: Sum::default(), error: 0.0, table_error }
+        Self {
+            join: tilt.join,
+            total: Scaled::exact(tilt.join.identity()),
+            shed: Sum::default(),
+            error: 0.0,
+            table_error,
+        }
     }
 
     fn settle(&mut self, surface: &mut Surface, centre: Point, near: f64, error: f64) {
@@ -229,7 +277,9 @@ impl Running {
         let (shed, error) = (std::mem::take(&mut self.shed).value(), std::mem::take(&mut self.error));
         let tree = match self.join {
             Join::Product => Scaled { value, error: (error + self.table_error) * size, log_scale: shed },
-            Join::Sum => Scaled { value: value + shed, error: error + self.table_error * size, log_scale: 0.0 },
+            Join::Sum => {
+                Scaled { value: value + shed, error: error + self.table_error * size, log_scale: 0.0 }
+            }
         };
         self.total = self.join.apply(self.total, tree);
     }

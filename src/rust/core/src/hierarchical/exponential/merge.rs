@@ -12,7 +12,8 @@ use super::super::grid::product;
 use super::frames::Frame;
 use super::series::{resampler, waves, Folded, Parts};
 use crate::failure::{check_size, Outcome};
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
+use crate::vectorised;
 use crate::watch::Watch;
 use ndarray::{s, Array2, ArrayView2};
 use num_complex::Complex64;
@@ -185,26 +186,22 @@ fn accumulate(terms: &[(Complex64, usize, isize)], values: &Parts, phases: &Part
     let width = out.len();
     let [re, im, cos, sin] = [&values[0], &values[1], &phases[0], &phases[1]]
         .map(|part| part.as_slice().expect("grids are contiguous"));
-    vectorised(
-        #[inline(always)]
-        || {
-            for start in (0..width).step_by(LANES) {
-                let (mut sum_re, mut sum_im) = (Lanes::ZERO, Lanes::ZERO);
-                for &(factor, slot, step) in terms {
-                    let (at, turn) = (slot * width + start, step.unsigned_abs() * width + start);
-                    let (a, b) = (Lanes::load(&re[at..]), Lanes::load(&im[at..]));
-                    let (c, d) =
-                        (Lanes::load(&cos[turn..]), Lanes::load(&sin[turn..]) * step.signum() as f64);
-                    let (x, y) = (a.fma(c, -b * d), a.fma(d, b * c));
-                    sum_re = x.fma(factor.re, y.fma(-factor.im, sum_re));
-                    sum_im = x.fma(factor.im, y.fma(factor.re, sum_im));
-                }
-                for (i, out) in out[start..start + LANES].iter_mut().enumerate() {
-                    *out += Complex64::new(sum_re[i], sum_im[i]);
-                }
+    vectorised!({
+        for start in (0..width).step_by(LANES) {
+            let (mut sum_re, mut sum_im) = (Lanes::ZERO, Lanes::ZERO);
+            for &(factor, slot, step) in terms {
+                let (at, turn) = (slot * width + start, step.unsigned_abs() * width + start);
+                let (a, b) = (Lanes::load(&re[at..]), Lanes::load(&im[at..]));
+                let (c, d) = (Lanes::load(&cos[turn..]), Lanes::load(&sin[turn..]) * step.signum() as f64);
+                let (x, y) = (a.fma(c, -b * d), a.fma(d, b * c));
+                sum_re = x.fma(factor.re, y.fma(-factor.im, sum_re));
+                sum_im = x.fma(factor.im, y.fma(factor.re, sum_im));
             }
-        },
-    );
+            for (i, out) in out[start..start + LANES].iter_mut().enumerate() {
+                *out += Complex64::new(sum_re[i], sum_im[i]);
+            }
+        }
+    });
 }
 
 fn blocks(count: usize, size: usize) -> impl Iterator<Item = Range<usize>> {

@@ -4,7 +4,8 @@
 
 use super::super::grid::product;
 use crate::failure::{check_size, Outcome};
-use crate::numeric::lanes::{vectorised, Lanes, LANES};
+use crate::numeric::lanes::{Lanes, LANES};
+use crate::vectorised;
 use crate::watch::Watch;
 use ndarray::{s, Array2, ArrayView2, Zip};
 use std::f64::consts::PI;
@@ -20,31 +21,28 @@ pub fn waves(angles: &[f64], last: usize) -> Parts {
     let count = angles.len();
     let mut parts = [(); 2].map(|()| vec![0.0; (last + 1) * count]);
     let [cosines, sines] = &mut parts;
-    vectorised(
-        #[inline(always)]
-        || {
-            for (index, chunk) in angles.chunks(LANES).enumerate() {
-                let (mut sin, mut cos) = (Lanes::ZERO, Lanes::ZERO);
-                for (i, angle) in chunk.iter().enumerate() {
-                    (sin[i], cos[i]) = (0.5 * angle).sin_cos();
-                }
-                // Adding (exp(i angle) - 1) z keeps the modulus from drifting where the angle is small.
-                let (bend, turn) = (sin * sin * -2.0, sin * cos * 2.0);
-                let (mut re, mut im) = (Lanes::from(1.0), Lanes::ZERO);
-                for k in 0..=last {
-                    let start = k * count + index * LANES;
-                    if chunk.len() == LANES {
-                        re.store(&mut cosines[start..]);
-                        im.store(&mut sines[start..]);
-                    } else {
-                        cosines[start..start + chunk.len()].copy_from_slice(&re.0[..chunk.len()]);
-                        sines[start..start + chunk.len()].copy_from_slice(&im.0[..chunk.len()]);
-                    }
-                    (re, im) = (re + re.fma(bend, -im * turn), im + im.fma(bend, re * turn));
-                }
+    vectorised!({
+        for (index, chunk) in angles.chunks(LANES).enumerate() {
+            let (mut sin, mut cos) = (Lanes::ZERO, Lanes::ZERO);
+            for (i, angle) in chunk.iter().enumerate() {
+                (sin[i], cos[i]) = (0.5 * angle).sin_cos();
             }
-        },
-    );
+            // Adding (exp(i angle) - 1) z keeps the modulus from drifting where the angle is small.
+            let (bend, turn) = (sin * sin * -2.0, sin * cos * 2.0);
+            let (mut re, mut im) = (Lanes::from(1.0), Lanes::ZERO);
+            for k in 0..=last {
+                let start = k * count + index * LANES;
+                if chunk.len() == LANES {
+                    re.store(&mut cosines[start..]);
+                    im.store(&mut sines[start..]);
+                } else {
+                    cosines[start..start + chunk.len()].copy_from_slice(&re.0[..chunk.len()]);
+                    sines[start..start + chunk.len()].copy_from_slice(&im.0[..chunk.len()]);
+                }
+                (re, im) = (re + re.fma(bend, -im * turn), im + im.fma(bend, re * turn));
+            }
+        }
+    });
     parts.map(|part| Array2::from_shape_vec((last + 1, count), part).expect("the length fits the shape"))
 }
 
