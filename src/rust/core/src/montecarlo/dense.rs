@@ -3,6 +3,7 @@
 
 use super::points::Points;
 use super::proposal::{Cloud, Family, Fitted, Proposal, Step};
+use super::resampling::Lineage;
 use super::sites::{propagate, Approximation, Sites};
 use super::tilting::minimax_tilt;
 use crate::failure::Outcome;
@@ -22,6 +23,26 @@ const RESOLVED: f64 = 2e-14;
 /// Coordinates whose conditional means come from one matrix product.
 const BLOCK: usize = 32;
 
+/// How the next coordinate is chosen.
+#[derive(Clone, Copy)]
+pub enum Order {
+    /// The one whose interval bites hardest on the variance it has left. This suits the lattice.
+    Pivoted,
+    /// The one that the earlier ones say most about, so that the draws creep across the map. This suits resampling.
+    Scan,
+    /// The next in line, which does not change with the parameters.
+    Given,
+}
+
+/// A covariance with its sites.
+pub struct DenseFit<'a> {
+    covariance: Mat<f64>,
+    intervals: &'a [Interval],
+    variances: Vec<f64>,
+    precisions: Vec<f64>,
+    tilt: Vec<f64>,
+}
+
 pub struct DenseFamily {
     fitted: Fitted,
     /// The covariance is `factor factor'`, in the order of sampling.
@@ -30,31 +51,31 @@ pub struct DenseFamily {
     gram: Mat<f64>,
 }
 
-impl DenseFamily {
-    /// With `smooth`, the coordinates keep their order.
-    pub fn new(covariance: Mat<f64>, intervals: &[Interval], smooth: bool, watch: &Watch) -> Outcome<Self> {
-        let n = intervals.len();
+impl<'a> DenseFit<'a> {
+ pub fn new(covariance: Mat<f64>, intervals: &'a [Interval], smooth: bool, watch: &Watch) -> Outcome<Self> {
+let n = intervals.len();
         let variances: Vec<f64> = (0..n).map(|k| covariance[(k, k)].max(1e-300)).collect();
         let prior = Approximation { mean: vec![0.0; n], tilt: vec![0.0; n], cavities: variances.clone() };
         let (precisions, fit) = propagate(intervals, smooth, prior, |sites, _| {
             approximate(covariance.as_ref(), &variances, sites, watch)
         })?;
-        // First come the coordinates whose intervals bite hardest on what variance they have left. The limits
-        // keep a pivot from being so small that it magnifies rounding.
-        let bite: Vec<f64> =
-            (0..n).map(|k| (precisions[k] * variances[k]).clamp(1e-3, 1e2).sqrt() / variances[k]).collect();
-        let in_turn = |k: usize, left: f64| {
-            if left > 1e-9 * variances[k] {
-                (n - k) as f64
-            } else {
-                left / variances[k]
-            }
+        Ok(Self { covariance, intervals, variances, precisions, tilt: fit.tilt })
+    }
+
+    pub fn family(&self, order: Order, watch: &Watch) -> Outcome<DenseFamily> {
+        let (Self { intervals, variances, precisions, .. }, n) = (self, self.intervals.len());
+        // No order may take a pivot so small that it magnifies rounding while a large one remains.
+        let bite: Vec<f64> = (0..n).map(|k| (precisions[k] * variances[k]).clamp(1e-3, 1e2).sqrt()).collect();
+        let priority = |k: usize, left: f64| match (order, left / variances[k]) {
+            (Order::Pivoted, share) => share * bite[k],
+            (Order::Scan, share) if share > 1e-6 => 2.0 - share,
+            (Order::Given, share) if share > 1e-8 => (n - k) as f64,
+            (_, share) => share,
         };
-        let priority = |k: usize, left: f64| if smooth { in_turn(k, left) } else { left * bite[k] };
         let floor: Vec<f64> = variances.iter().map(|v| RESOLVED * (n as f64).sqrt() * v).collect();
-        let Pivoted { order, factor } = dense::pivoted_cholesky(covariance, &floor, priority, watch)?;
+        let Pivoted { order, factor } = dense::pivoted_cholesky(self.covariance.clone(), &floor, priority, watch)?;
         let ordered = |values: &[f64]| -> Vec<f64> { order.iter().map(|&k| values[k]).collect() };
-        let (precisions, tilt, variances) = (ordered(&precisions), ordered(&fit.tilt), ordered(&variances));
+        let (precisions, tilt, variances) = (ordered(precisions), ordered(&self.tilt), ordered(variances));
         let rank = factor.ncols();
         let roots: Vec<f64> = precisions.iter().map(|precision| precision.sqrt()).collect();
         let weighted = Mat::from_fn(n, rank, |i, j| roots[i] * factor[(i, rank - 1 - j)]);
@@ -62,7 +83,7 @@ impl DenseFamily {
         dense::add_gram(gram.as_mut(), 1.0, weighted.as_ref(), watch)?;
         let intervals = order.iter().map(|&k| intervals[k]).collect();
         let mean = covariance_times(factor.as_ref(), &tilt);
-        Ok(Self { fitted: Fitted { order, intervals, precisions, mean, tilt, variances }, factor, gram })
+        Ok(DenseFamily { fitted: Fitted { order, intervals, precisions, mean, tilt, variances }, factor, gram })
     }
 }
 
@@ -230,7 +251,7 @@ impl Proposal for DenseProposal {
         &self,
         points: &Points,
         numbers: Range<usize>,
-        _resample: bool,
+        resample: bool,
         cloud: &mut Cloud,
         watch: &Watch,
     ) -> Outcome<()> {
@@ -238,11 +259,12 @@ impl Proposal for DenseProposal {
         let (rank, n) = (self.rows.nrows(), self.rows.ncols());
         cloud.prepare(n, count, self.log_constant);
         cloud.scratch.resize(rank * cloud.blocks, Lanes::ZERO);
-        let height = cloud.blocks * LANES;
+        // The values are the lineage's first n rows, and the innovations the rest.
+let (height, mut lineage) = (cloud.blocks * LANES, Lineage::new(n + rank, count, points.stream(first)));
         for start in (0..n).step_by(BLOCK) {
             let (width, known) = (BLOCK.min(n - start), start.min(rank));
-            if known > 0 {
-                let means = &mut flat_mut(&mut cloud.values)[start * height..][..width * height];
+            for (j, row) in cloud.scratch.chunks_mut(cloud.blocks).enumerate().take(known) { lineage.bring_up_to_date(n + j, row); }
+if known > 0 { let means = &mut flat_mut(&mut cloud.values)[start * height..][..width * height];
                 let innovations =
                     MatRef::from_column_major_slice(&flat(&cloud.scratch)[..known * height], height, known);
                 let weights = self.rows.get(..known, start..start + width);
@@ -258,11 +280,14 @@ impl Proposal for DenseProposal {
             vectorised!({
                 for k in start..start + width {
                     self.coordinate(k, known, points, first, cloud);
-                }
+ lineage.drawn(k);
+ if k < rank { lineage.drawn(n + k); } }
+ if resample && start + 2 * BLOCK < n { lineage.resample_if_uneven(cloud); }
             });
             watch.check()?;
         }
-        for (row, &shift) in cloud.values.chunks_mut(cloud.blocks).zip(&self.shifts) {
+        (0..n).for_each(|k| lineage.bring_up_to_date(k, cloud.row_mut(k)));
+for (row, &shift) in cloud.values.chunks_mut(cloud.blocks).zip(&self.shifts) {
             row.iter_mut().for_each(|value| *value = *value + shift);
         }
         Ok(())

@@ -25,7 +25,10 @@ use crate::observable::{Factor, Tables};
 use conditionals::Conditionals;
 use faer::Mat;
 use points::Points;
-use proposal::{Cloud, Family, Proposal};
+use proposal::{Cloud, Proposal};
+use dense::{DenseFit, Order};
+use pilot::Choice;
+use sparse::SparseFamily;
 use summary::REPLICATES;
 use tally::{Tally, Teller};
 
@@ -35,6 +38,9 @@ const USUAL_DRAWS: usize = 32_768;
 const PATIENCE: f64 = 6e10;
 /// The numbers that all threads' clouds may hold together: 2 GB.
 const WORKSPACE: usize = 250_000_000;
+
+/// A scan is tried when the log weights spread more than this, and taken if it cuts that to this share.
+const WORTH_A_SCAN: (f64, f64) = (2.5, 0.72);
 
 pub enum Law {
     Covariance(Mat<f64>),
@@ -52,17 +58,28 @@ pub fn affordable_draws(n: usize) -> usize {
 
 pub fn solve(law: Law, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
     let (wanted, watch) = (&job.wanted, job.watch);
-    let family: Box<dyn Family> = match law {
-        Law::Covariance(covariance) => {
-            Box::new(dense::DenseFamily::new(covariance, intervals, wanted.smooth, watch)?)
-        }
+    match law {
         Law::Precision { factor, complete } => {
-            Box::new(sparse::SparseFamily::new(factor, complete, intervals, wanted.smooth, watch)?)
+            let family = SparseFamily::new(factor, complete, intervals, wanted.smooth, watch)?;
+            let choice = pilot::choose(&family, job)?;
+            estimate(&choice, job)
         }
-    };
-    let (family, fitted) = (family.as_ref(), family.fitted());
-    let proposal = pilot::choose(family, job)?;
-    let place = places(&fitted.order, intervals.len());
+        Law::Covariance(covariance) => {
+            let fit = DenseFit::new(covariance, intervals, wanted.smooth, watch)?;
+            let first = fit.family(if wanted.smooth { Order::Given } else { Order::Pivoted }, watch)?;
+            let usual = pilot::choose(&first, job)?;
+            let second = (usual.spread > WORTH_A_SCAN.0).then(|| fit.family(Order::Scan, watch)).transpose()?;
+            drop(fit);
+            let scan = second.as_ref().map(|family| pilot::choose(family, job)).transpose()?;
+            let choice = scan.filter(|scan| scan.spread < WORTH_A_SCAN.1 * usual.spread).unwrap_or(usual);
+            estimate(&choice, job)
+        }
+    }
+}
+
+fn estimate(Choice { family, proposal, .. }: &Choice, job: &Job) -> Outcome<Estimate> {
+    let (fitted, wanted, watch) = (family.fitted(), &job.wanted, job.watch);
+    let place = places(&fitted.order, fitted.order.len());
     let terms = job.map_factors(|factor| Some(Factor { at: place[factor.at]?, ..*factor }));
     let mut teller = Teller { fitted, conditionals: None, tables: None, job: job.with_terms(&terms) };
     if wanted.gradient {
@@ -75,7 +92,7 @@ pub fn solve(law: Law, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
     }
     let mut estimate = replicate(proposal.as_ref(), &teller, family.cost())?;
     if wanted.draws > 0 {
-        draws::draw(family, proposal.as_ref(), job, &mut estimate)?;
+        draws::draw(*family, proposal.as_ref(), job, &mut estimate)?;
     }
     Ok(estimate)
 }

@@ -11,28 +11,32 @@ use crate::failure::Outcome;
 use crate::numeric::lanes::flat;
 use crate::numeric::random::branch;
 
-const LOW: f64 = 0.25;
+const LOW: f64 = 0.27;
 const HIGH: f64 = 0.43;
 /// What intervals that are all tightly closed add to kappa.
 const CLOSED: f64 = 0.2;
 /// The higher kappa must cut the spread to this share.
-const CLEAR_WIN: f64 = 0.56;
-/// Without resampling, a spread above this leaves too few effective draws to reveal a heavy tail.
-const BLIND: f64 = 3.0;
+const CLEAR_WIN: f64 = 0.6;
 /// Up to this size kappa hardly matters, and a pilot would cost as much as the estimate.
 const SMALL: usize = 40;
 const DRAWS: usize = 512;
 
-pub fn choose<'a>(family: &'a dyn Family, job: &Job) -> Outcome<Box<dyn Proposal + 'a>> {
+pub struct Choice<'a> {
+ pub family: &'a dyn Family,
+ pub proposal: Box<dyn Proposal + 'a>,
+ /// Of the log weights at the lower kappa, or zero if there was no pilot.
+ pub spread: f64,
+}
+
+pub fn choose<'a>(family: &'a dyn Family, job: &Job) -> Outcome<Choice<'a>> {
     let (fitted, watch) = (family.fitted(), job.watch);
     let extra = CLOSED * closedness(fitted);
     if job.wanted.smooth || fitted.order.len() <= SMALL {
-        return family.proposal(0.5 * (LOW + HIGH) + extra, watch);
+        return Ok(Choice { family, proposal: family.proposal(0.5 * (LOW + HIGH) + extra, watch)?, spread: 0.0 });
     }
     let (low, high) = (family.proposal(LOW + extra, watch)?, family.proposal(HIGH + extra, watch)?);
     let (before, after) = (spread(low.as_ref(), job)?, spread(high.as_ref(), job)?);
-    let is_safe = after < BLIND || high.resamples() || extra > 0.5 * CLOSED;
-    Ok(if after < CLEAR_WIN * before && is_safe { high } else { low })
+    Ok(Choice { family, proposal: if after < CLEAR_WIN * before { high } else { low }, spread: before })
 }
 
 /// From 0 for open or wide intervals to 1 for narrow ones, averaged over the sites by their strength.

@@ -35,7 +35,10 @@ impl Cloud {
         &self.values[k * self.blocks..][..self.blocks]
     }
 
-    /// The largest log weight, and the weights relative to it.
+    #[inline(always)]
+pub fn row_mut(&mut self, k: usize) -> &mut [Lanes] { &mut self.values[k * self.blocks..][..self.blocks] }
+
+/// The largest log weight, and the weights relative to it.
     #[inline(always)]
     pub fn weights(&self) -> (f64, Vec<Lanes>) {
         let mut top = Lanes::from(f64::NEG_INFINITY);
@@ -53,10 +56,6 @@ impl Cloud {
 pub trait Proposal: Sync {
     /// The most draws in one cloud.
     fn batch(&self) -> usize;
-    /// Whether it can resample in the course of a draw.
-    fn resamples(&self) -> bool {
-        false
-    }
     /// Fills the cloud from the points `numbers`, which start at a multiple of sixteen.
     fn draw(
         &self,

@@ -5,6 +5,7 @@ use super::proposal::Cloud;
 use crate::numeric::lanes::{flat, flat_mut, Lanes};
 use crate::numeric::random::Random;
 
+
 /// Resample when the effective size falls below this share.
 const UNEVEN: f64 = 0.5;
 /// The tables of ancestors cost the square of this.
@@ -12,7 +13,7 @@ const MOST_EPOCHS: usize = 2000;
 
 pub struct Lineage {
     count: usize,
-    /// For each coordinate, the number of resamplings that its row has seen.
+    /// For each row, the number of resamplings that it has seen.
     epochs: Vec<u32>,
     /// For each past epoch, the ancestor then of each present draw.
     ancestors: Vec<Vec<u16>>,
@@ -45,11 +46,11 @@ impl Lineage {
         self.epochs[k] = self.ancestors.len() as u32;
     }
 
+    /// `row` is the row numbered k.
     #[inline(always)]
-    pub fn bring_up_to_date(&mut self, k: usize, cloud: &mut Cloud) {
+    pub fn bring_up_to_date(&mut self, k: usize, row: &mut [Lanes]) {
         if let Some(ancestors) = self.ancestors.get(self.epochs[k] as usize) {
-            let row = &mut cloud.values[k * cloud.blocks..][..cloud.blocks];
-            self.copy.clear();
+        self.copy.clear();
             self.copy.extend_from_slice(row);
             let old = flat(&self.copy);
             flat_mut(row).iter_mut().zip(ancestors).for_each(|(x, &i)| *x = old[i as usize]);
@@ -58,7 +59,7 @@ impl Lineage {
     }
 
     #[inline(always)]
-    pub fn resample_if_uneven(&mut self, cloud: &mut Cloud) {
+pub fn resample_if_uneven(&mut self, cloud: &mut Cloud) {
         let (top, weights) = cloud.weights();
         let (mut total, mut squares) = (Lanes::ZERO, Lanes::ZERO);
         for weight in &weights {

@@ -25,6 +25,7 @@ const PROBE_GROUPS: usize = 4;
 /// Steps between two looks at the effective sample size.
 const LOOK_EVERY: usize = 16;
 
+
 pub struct SparseFamily {
     fitted: Fitted,
     law: Law,
@@ -228,9 +229,7 @@ impl SparseProposal<'_> {
 }
 
 impl Proposal for SparseProposal<'_> {
-    fn resamples(&self) -> bool {
-        true
-    }
+    
 
     /// Resampling wants many draws together, and each holds N numbers.
     fn batch(&self) -> usize {
@@ -253,7 +252,7 @@ impl Proposal for SparseProposal<'_> {
         vectorised!({
             for (k, step) in self.steps.iter().enumerate() {
                 for (j, _) in self.factor.above(k) {
-                    lineage.bring_up_to_date(j, cloud);
+                    lineage.bring_up_to_date(j, cloud.row_mut(j));
                 }
                 let ((earlier, rest), mut axis) = (cloud.values.split_at_mut(k * blocks), points.axis(k));
                 regress(&self.factor, k, -self.factor.diagonal(k).recip(), earlier, &mut rest[..blocks]);
@@ -265,11 +264,11 @@ impl Proposal for SparseProposal<'_> {
                 if k % LOOK_EVERY == 0 {
                     watch.check()?;
                     if resample {
-                        lineage.resample_if_uneven(cloud);
+                        lineage.resample_if_uneven( cloud);
                     }
                 }
             }
-            (0..n).for_each(|k| lineage.bring_up_to_date(k, cloud));
+            (0..n).for_each(|k| lineage.bring_up_to_date(k, cloud.row_mut(k)));
             if self.family.law.complete {
                 return Ok(());
             }
