@@ -111,6 +111,8 @@ pub struct Guide<const R: usize> {
     pub states: Vec<StateSpread<R>>,
     /// Roughly -log P, without the densities of observed values.
     pub depth: f64,
+    /// Whether the spreads are conditional on any value.
+    pub pinned: bool,
     pub converged: bool,
 }
 
@@ -183,15 +185,24 @@ impl<const R: usize> Guide<R> {
         watch: &Watch,
     ) -> Outcome<Self> {
         let n = recursion.size();
-        let pin = |(interval, step): (&Interval, &Step<R>)| match 1e40 / (step.sd * step.sd) {
-            precision if interval.is_observed() => Site { precision, shift: precision * interval.lower },
+        // A narrow interval is an observation with a little noise. The noise is far wider than the interval, since
+        // the errors of many such observations may all point one way.
+        let pin = |(interval, step): (&Interval, &Step<R>)| match (30.0 * interval.width).max(1e-20 * step.sd)
+        {
+            sd if sd < 0.3 * step.sd => Site { precision: sd.powi(-2), shift: sd.powi(-2) * interval.lower },
             _ => Site::default(),
         };
-        let sites = intervals.iter().zip(&recursion.steps).map(pin).collect();
+        let sites: Vec<Site> = intervals.iter().zip(&recursion.steps).map(pin).collect();
+        let pinned = sites.iter().any(|site| site.precision > 0.0);
         let (future, past) = (vec![Gaussian::ZERO; n], vec![Gaussian::ZERO; n]);
         let mut passes = Passes { recursion, sites, future, past, branches: !recursion.is_chain(), watch };
-        let mut guide =
-            Self { spreads: vec![Spread::default(); n], states: Vec::new(), depth: 0.0, converged: true };
+        let mut guide = Self {
+            spreads: vec![Spread::default(); n],
+            states: Vec::new(),
+            depth: 0.0,
+            pinned,
+            converged: true,
+        };
         passes.round(|k, mean, variance, _| {
             let sd = if intervals[k].is_observed() { 0.0 } else { variance.sqrt() };
             guide.spreads[k] = Spread { centre: intervals[k].clamp(mean), sd };

@@ -52,8 +52,13 @@ pub struct DenseFamily {
 }
 
 impl<'a> DenseFit<'a> {
- pub fn new(covariance: Mat<f64>, intervals: &'a [Interval], smooth: bool, watch: &Watch) -> Outcome<Self> {
-let n = intervals.len();
+    pub fn new(
+        covariance: Mat<f64>,
+        intervals: &'a [Interval],
+        smooth: bool,
+        watch: &Watch,
+    ) -> Outcome<Self> {
+        let n = intervals.len();
         let variances: Vec<f64> = (0..n).map(|k| covariance[(k, k)].max(1e-300)).collect();
         let prior = Approximation { mean: vec![0.0; n], tilt: vec![0.0; n], cavities: variances.clone() };
         let (precisions, fit) = propagate(intervals, smooth, prior, |sites, _| {
@@ -73,7 +78,8 @@ let n = intervals.len();
             (_, share) => share,
         };
         let floor: Vec<f64> = variances.iter().map(|v| RESOLVED * (n as f64).sqrt() * v).collect();
-        let Pivoted { order, factor } = dense::pivoted_cholesky(self.covariance.clone(), &floor, priority, watch)?;
+        let Pivoted { order, factor } =
+            dense::pivoted_cholesky(self.covariance.clone(), &floor, priority, watch)?;
         let ordered = |values: &[f64]| -> Vec<f64> { order.iter().map(|&k| values[k]).collect() };
         let (precisions, tilt, variances) = (ordered(precisions), ordered(&self.tilt), ordered(variances));
         let rank = factor.ncols();
@@ -83,7 +89,11 @@ let n = intervals.len();
         dense::add_gram(gram.as_mut(), 1.0, weighted.as_ref(), watch)?;
         let intervals = order.iter().map(|&k| intervals[k]).collect();
         let mean = covariance_times(factor.as_ref(), &tilt);
-        Ok(DenseFamily { fitted: Fitted { order, intervals, precisions, mean, tilt, variances }, factor, gram })
+        Ok(DenseFamily {
+            fitted: Fitted { order, intervals, precisions, mean, tilt, variances },
+            factor,
+            gram,
+        })
     }
 }
 
@@ -239,6 +249,10 @@ impl DenseProposal {
 }
 
 impl Proposal for DenseProposal {
+    fn steps(&self) -> &[Step] {
+        &self.steps
+    }
+
     fn batch(&self) -> usize {
         if (200..1500).contains(&self.rows.ncols()) {
             128
@@ -260,11 +274,15 @@ impl Proposal for DenseProposal {
         cloud.prepare(n, count, self.log_constant);
         cloud.scratch.resize(rank * cloud.blocks, Lanes::ZERO);
         // The values are the lineage's first n rows, and the innovations the rest.
-let (height, mut lineage) = (cloud.blocks * LANES, Lineage::new(n + rank, count, points.stream(first)));
+        let (height, mut lineage) =
+            (cloud.blocks * LANES, Lineage::new(n + rank, count, points.stream(first)));
         for start in (0..n).step_by(BLOCK) {
             let (width, known) = (BLOCK.min(n - start), start.min(rank));
-            for (j, row) in cloud.scratch.chunks_mut(cloud.blocks).enumerate().take(known) { lineage.bring_up_to_date(n + j, row); }
-if known > 0 { let means = &mut flat_mut(&mut cloud.values)[start * height..][..width * height];
+            for (j, row) in cloud.scratch.chunks_mut(cloud.blocks).enumerate().take(known) {
+                lineage.bring_up_to_date(n + j, row);
+            }
+            if known > 0 {
+                let means = &mut flat_mut(&mut cloud.values)[start * height..][..width * height];
                 let innovations =
                     MatRef::from_column_major_slice(&flat(&cloud.scratch)[..known * height], height, known);
                 let weights = self.rows.get(..known, start..start + width);
@@ -280,14 +298,19 @@ if known > 0 { let means = &mut flat_mut(&mut cloud.values)[start * height..][..
             vectorised!({
                 for k in start..start + width {
                     self.coordinate(k, known, points, first, cloud);
- lineage.drawn(k);
- if k < rank { lineage.drawn(n + k); } }
- if resample && start + 2 * BLOCK < n { lineage.resample_if_uneven(cloud); }
+                    lineage.drawn(k);
+                    if k < rank {
+                        lineage.drawn(n + k);
+                    }
+                }
+                if resample && start + 2 * BLOCK < n {
+                    lineage.resample_if_uneven(cloud);
+                }
             });
             watch.check()?;
         }
         (0..n).for_each(|k| lineage.bring_up_to_date(k, cloud.row_mut(k)));
-for (row, &shift) in cloud.values.chunks_mut(cloud.blocks).zip(&self.shifts) {
+        for (row, &shift) in cloud.values.chunks_mut(cloud.blocks).zip(&self.shifts) {
             row.iter_mut().for_each(|value| *value = *value + shift);
         }
         Ok(())

@@ -4,6 +4,7 @@
 mod conditionals;
 mod dense;
 mod draws;
+mod hazards;
 mod pilot;
 mod points;
 mod proposal;
@@ -23,11 +24,11 @@ use crate::numeric::dense::for_each;
 
 use crate::observable::{Factor, Tables};
 use conditionals::Conditionals;
+use dense::{DenseFit, Order};
 use faer::Mat;
+use pilot::Choice;
 use points::Points;
 use proposal::{Cloud, Proposal};
-use dense::{DenseFit, Order};
-use pilot::Choice;
 use sparse::SparseFamily;
 use summary::REPLICATES;
 use tally::{Tally, Teller};
@@ -68,7 +69,8 @@ pub fn solve(law: Law, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
             let fit = DenseFit::new(covariance, intervals, wanted.smooth, watch)?;
             let first = fit.family(if wanted.smooth { Order::Given } else { Order::Pivoted }, watch)?;
             let usual = pilot::choose(&first, job)?;
-            let second = (usual.spread > WORTH_A_SCAN.0).then(|| fit.family(Order::Scan, watch)).transpose()?;
+            let second =
+                (usual.spread > WORTH_A_SCAN.0).then(|| fit.family(Order::Scan, watch)).transpose()?;
             drop(fit);
             let scan = second.as_ref().map(|family| pilot::choose(family, job)).transpose()?;
             let choice = scan.filter(|scan| scan.spread < WORTH_A_SCAN.1 * usual.spread).unwrap_or(usual);
@@ -138,6 +140,7 @@ fn replicate(proposal: &dyn Proposal, teller: &Teller, cost: f64) -> Outcome<Est
         }
     };
     let (mut tallies, mut products) = (vec![Tally::default(); REPLICATES], Tally::default());
+    let hazards = hazards::Hazards::new(teller.fitted, proposal.steps());
     let (tolerance, batch) = (settings.tol.unwrap_or(TOLERANCE), proposal.batch());
     loop {
         let counts: Vec<usize> = tallies.iter().map(|tally| tally.count).collect();
@@ -163,9 +166,9 @@ fn replicate(proposal: &dyn Proposal, teller: &Teller, cost: f64) -> Outcome<Est
             });
             tallies[r].merge(tally);
         })?;
-        let error = summary::probability(&tallies).1;
+        let error = summary::probability(&tallies, &hazards).1;
         if error <= tolerance || total >= most {
-            return Ok(summary::summarise(teller.fitted, &tallies, products));
+            return Ok(summary::summarise(teller.fitted, &tallies, products, &hazards));
         }
         // The error falls no faster than 1 / draws, so fewer than this cannot be enough.
         total = (total * ((error / tolerance).min(64.0) as usize).max(2).next_power_of_two()).min(most);

@@ -22,17 +22,21 @@ const SMALL: usize = 40;
 const DRAWS: usize = 512;
 
 pub struct Choice<'a> {
- pub family: &'a dyn Family,
- pub proposal: Box<dyn Proposal + 'a>,
- /// Of the log weights at the lower kappa, or zero if there was no pilot.
- pub spread: f64,
+    pub family: &'a dyn Family,
+    pub proposal: Box<dyn Proposal + 'a>,
+    /// Of the log weights at the lower kappa, or zero if there was no pilot.
+    pub spread: f64,
 }
 
 pub fn choose<'a>(family: &'a dyn Family, job: &Job) -> Outcome<Choice<'a>> {
     let (fitted, watch) = (family.fitted(), job.watch);
     let extra = CLOSED * closedness(fitted);
     if job.wanted.smooth || fitted.order.len() <= SMALL {
-        return Ok(Choice { family, proposal: family.proposal(0.5 * (LOW + HIGH) + extra, watch)?, spread: 0.0 });
+        return Ok(Choice {
+            family,
+            proposal: family.proposal(0.5 * (LOW + HIGH) + extra, watch)?,
+            spread: 0.0,
+        });
     }
     let (low, high) = (family.proposal(LOW + extra, watch)?, family.proposal(HIGH + extra, watch)?);
     let (before, after) = (spread(low.as_ref(), job)?, spread(high.as_ref(), job)?);

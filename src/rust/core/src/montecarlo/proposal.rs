@@ -36,9 +36,11 @@ impl Cloud {
     }
 
     #[inline(always)]
-pub fn row_mut(&mut self, k: usize) -> &mut [Lanes] { &mut self.values[k * self.blocks..][..self.blocks] }
+    pub fn row_mut(&mut self, k: usize) -> &mut [Lanes] {
+        &mut self.values[k * self.blocks..][..self.blocks]
+    }
 
-/// The largest log weight, and the weights relative to it.
+    /// The largest log weight, and the weights relative to it.
     #[inline(always)]
     pub fn weights(&self) -> (f64, Vec<Lanes>) {
         let mut top = Lanes::from(f64::NEG_INFINITY);
@@ -54,6 +56,8 @@ pub fn row_mut(&mut self, k: usize) -> &mut [Lanes] { &mut self.values[k * self.
 }
 
 pub trait Proposal: Sync {
+    /// One for each coordinate that is drawn; the others are determined.
+    fn steps(&self) -> &[Step];
     /// The most draws in one cloud.
     fn batch(&self) -> usize;
     /// Fills the cloud from the points `numbers`, which start at a multiple of sixteen.
@@ -128,7 +132,7 @@ pub trait Family: Sync {
 pub struct Step {
     grow: f64,
     pull: f64,
-    sd: f64,
+    pub sd: f64,
     /// In units of `sd`.
     interval: Interval,
     /// The log integral of the conditional law over the site, as a polynomial in its mean.

@@ -5,7 +5,6 @@ use super::proposal::Cloud;
 use crate::numeric::lanes::{flat, flat_mut, Lanes};
 use crate::numeric::random::Random;
 
-
 /// Resample when the effective size falls below this share.
 const UNEVEN: f64 = 0.5;
 /// The tables of ancestors cost the square of this.
@@ -50,7 +49,7 @@ impl Lineage {
     #[inline(always)]
     pub fn bring_up_to_date(&mut self, k: usize, row: &mut [Lanes]) {
         if let Some(ancestors) = self.ancestors.get(self.epochs[k] as usize) {
-        self.copy.clear();
+            self.copy.clear();
             self.copy.extend_from_slice(row);
             let old = flat(&self.copy);
             flat_mut(row).iter_mut().zip(ancestors).for_each(|(x, &i)| *x = old[i as usize]);
@@ -59,7 +58,7 @@ impl Lineage {
     }
 
     #[inline(always)]
-pub fn resample_if_uneven(&mut self, cloud: &mut Cloud) {
+    pub fn resample_if_uneven(&mut self, cloud: &mut Cloud) {
         let (top, weights) = cloud.weights();
         let (mut total, mut squares) = (Lanes::ZERO, Lanes::ZERO);
         for weight in &weights {

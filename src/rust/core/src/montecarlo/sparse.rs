@@ -25,7 +25,6 @@ const PROBE_GROUPS: usize = 4;
 /// Steps between two looks at the effective sample size.
 const LOOK_EVERY: usize = 16;
 
-
 pub struct SparseFamily {
     fitted: Fitted,
     law: Law,
@@ -229,7 +228,9 @@ impl SparseProposal<'_> {
 }
 
 impl Proposal for SparseProposal<'_> {
-    
+    fn steps(&self) -> &[Step] {
+        &self.steps
+    }
 
     /// Resampling wants many draws together, and each holds N numbers.
     fn batch(&self) -> usize {
@@ -264,7 +265,7 @@ impl Proposal for SparseProposal<'_> {
                 if k % LOOK_EVERY == 0 {
                     watch.check()?;
                     if resample {
-                        lineage.resample_if_uneven( cloud);
+                        lineage.resample_if_uneven(cloud);
                     }
                 }
             }

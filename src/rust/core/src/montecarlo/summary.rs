@@ -1,5 +1,6 @@
 //! Estimates and their errors, from the spread of independent replicates.
 
+use super::hazards::Hazards;
 use super::proposal::Fitted;
 use super::tally::Tally;
 use crate::estimate::{Estimate, Marginal, Method, Slopes};
@@ -27,7 +28,7 @@ fn shares(tallies: &[Tally]) -> (Vec<f64>, f64) {
 }
 
 /// log P and a bound on its error.
-pub fn probability(tallies: &[Tally]) -> (f64, f64) {
+pub fn probability(tallies: &[Tally], hazards: &Hazards) -> (f64, f64) {
     let (log_probability, count) = (shares(tallies).1, tallies.len() as f64);
     if !log_probability.is_finite() {
         return (f64::NEG_INFINITY, f64::INFINITY);
@@ -40,8 +41,12 @@ pub fn probability(tallies: &[Tally]) -> (f64, f64) {
     let plain = variance(gaps.iter().map(|gap| gap.exp()).collect());
     // Widely spread replicates are about lognormal, and their mean then reads low by up to half the variance.
     let logs = variance(gaps.iter().map(|gap| if gap.is_finite() { *gap } else { -3.0 }).collect());
-    let rounding = 1e-11 * log_probability.abs().max(1.0);
-    (log_probability, STUDENT * (plain.max(logs) / count).sqrt() + 0.5 * logs * logs.min(1.0) + rounding)
+    let rounding = 1e-10 * log_probability.abs().max(1.0);
+    let unseen = hazards.unseen(tallies.iter().map(|tally| tally.count).sum());
+    (
+        log_probability,
+        STUDENT * (plain.max(logs) / count).sqrt() + 0.5 * logs * logs.min(1.0) + unseen + rounding,
+    )
 }
 
 /// Kish's effective size of a sample.
@@ -93,8 +98,8 @@ fn pool(shares: &[f64], value: impl Fn(usize) -> f64) -> (f64, f64) {
 }
 
 /// `products` is the tally of the outer products over all replicates.
-pub fn summarise(fitted: &Fitted, tallies: &[Tally], products: Tally) -> Estimate {
-    let ((log_probability, error), shares) = (probability(tallies), shares(tallies).0);
+pub fn summarise(fitted: &Fitted, tallies: &[Tally], products: Tally, hazards: &Hazards) -> Estimate {
+    let ((log_probability, error), shares) = (probability(tallies, hazards), shares(tallies).0);
     let unreliable = error > 1.0 || is_unreliable(tallies);
     let mut estimate =
         Estimate { log_probability, error, method: Method::MonteCarlo, unreliable, ..Estimate::default() };

@@ -188,9 +188,11 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
                 // A level tail on a patch too short to hide a feature is noise from the seams of the last surface. That
                 // sits at the patch's lightest nodes, and little of it reaches the others.
                 let length = (ranges[axis].1 - ranges[axis].0) * self.mass.window.curvature[axis].sqrt();
-                let is_noise = length < 10.0 && last > 0.2 * coefficients(&series, axis, 10);
+                // Where old noise lingers, it is all that a level tail can be, and it was counted when it arose.
+                let is_noise = (length < 10.0 || kept > 1.0) && last > 0.2 * coefficients(&series, axis, 10);
                 let felt = self.mass.averaging(axis, ranges[axis]) / scale;
-                let error = (last * felt * if is_noise { 0.05 } else { decay }).max(rounding);
+                let error = (last * felt * if is_noise { 0.05 / kept.powi(2).min(30.0) } else { decay })
+                    .max(rounding);
                 let error = if error.is_nan() { f64::INFINITY } else { error };
                 // On a patch narrower than any true feature, a tail can only come from the seams of the last
                 // surface, and halving would chase them for ever.

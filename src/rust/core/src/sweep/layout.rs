@@ -13,6 +13,34 @@ pub type Point = Vector<2>;
 /// How far the guide's mean may be from the true one, in standard deviations.
 pub const SLACK: f64 = 0.5;
 
+/// A covariance, as the sd of u given v, the sd of v, and the slope of u's mean in v.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Ellipse {
+    pub sds: Point,
+    pub slope: f64,
+}
+
+impl Ellipse {
+    /// Variances under `floor` are rounding.
+    fn new([[a, b], [_, d]]: Square<2>, floor: f64) -> Self {
+        let variance = d.max(0.0) + floor;
+        Self { sds: [((a - b * b / variance).max(0.0) + floor).sqrt(), variance.sqrt()], slope: b / variance }
+    }
+
+    fn marginal_sds(&self) -> Point {
+        [self.sds[0].hypot(self.slope * self.sds[1]), self.sds[1]]
+    }
+
+    /// At most the Mahalanobis distance from `centre` to a rectangle.
+    pub fn distance(&self, centre: Point, [u, v]: [(f64, f64); 2]) -> f64 {
+        let (below, above) = (v.0 - centre[1], v.1 - centre[1]);
+        let (a, b) = (self.slope * below, self.slope * above);
+        let across = (u.0 - centre[0] - a.max(b)).max(centre[0] + a.min(b) - u.1).max(0.0) / self.sds[0];
+        let along = below.max(-above).max(0.0) / self.sds[1];
+        (across * across + along * along).sqrt()
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Window {
     /// The range of u, then of v.
@@ -21,9 +49,9 @@ pub struct Window {
     /// Along each axis, a bound on the curvature of the later steps' log integral: what it would be if all
     /// later coordinates were observed. No feature is much narrower than its inverse root.
     pub curvature: Point,
-    /// The sd of u given v, the sd of v, and the slope of u's mean in v.
-    pub sds: Point,
-    pub slope: f64,
+    /// The state's covariance before truncation, and a generous one after it.
+    pub untruncated: Ellipse,
+    pub truncated: Ellipse,
     /// Given the box, the rough sd of each coordinate given the other.
     pub breadth: Point,
     /// Whether the law has observed values.
@@ -67,6 +95,8 @@ impl Layout {
         for (k, parent) in (0..n).rev().filter_map(|k| Some((k, recursion.parent(k)?))) {
             next_sibling[k] = std::mem::replace(&mut first_child[parent], k as u32);
         }
+        // The guide counts an interval that is repeated n times too heavily, and its sd is then too small by this.
+        let overcount = (1.0 + 2.0 * (n as f64).ln()).sqrt();
         let mut links: Vec<Link> = Vec::with_capacity(n);
         // For each state, the map back to the recursion's coordinates, and its size before any truncation.
         let mut frames: Vec<(Square<2>, f64)> = Vec::with_capacity(n);
@@ -78,7 +108,8 @@ impl Layout {
             let length = step.g[0].hypot(step.g[1]);
             let size = (length * step.sd).max(0.5 * size_before).max(1e-100);
             let axis = if length > 0.0 { step.g.map(|x| x / length) } else { [1.0, 0.0] };
-            let (to_frame, from_frame, mut window) = frame(axis, &guide.states[k], next, size, reach);
+            let (to_frame, from_frame, mut window) =
+                frame(axis, &guide.states[k], next, size, (reach, overcount));
             let (f, g) = (product(to_frame, product(step.f, back)), length.max(1e-120 * size / step.sd));
             let before = recursion.parent(k).map_or([(0.0, 0.0); 2], |parent| links[parent].window.ranges);
             for (axis, gain) in [g, 0.0].into_iter().enumerate().take(R) {
@@ -100,15 +131,14 @@ impl Layout {
                 (window.ranges[axis], window.centre[axis]) =
                     ((lower - pad, upper + pad), within(window.centre[axis]));
             }
-            window.memory = (window.sds[0] / (g * step.sd)).powi(2).clamp(1.0, (n - k) as f64);
+            window.memory = (window.untruncated.sds[0] / (g * step.sd)).powi(2).clamp(1.0, (n - k) as f64);
             let c = apply(transpose(back), step.c);
             links.push(Link { c, f, g, sd: step.sd, interval: *interval, spread: guide.spreads[k], window });
             frames.push((from_frame, size));
         }
-        let (mut curvatures, observed) =
-            (vec![diagonal(0.0); n], intervals.iter().any(Interval::is_observed));
+        let mut curvatures = vec![diagonal(0.0); n];
         for (k, link) in links.iter_mut().enumerate().rev() {
-            link.window.observed = observed;
+            link.window.observed = guide.pinned;
             link.window.curvature = [curvatures[k][0][0], curvatures[k][1][1]];
             if let Some(parent) = recursion.parent(k) {
                 let own =
@@ -152,42 +182,35 @@ fn frame<const R: usize>(
     state: &StateSpread<R>,
     next: Option<(Point, f64)>,
     size: f64,
-    reach: f64,
+    (reach, overcount): (f64, f64),
 ) -> (Square<2>, Square<2>, Window) {
     let turn = [axis, [-axis[1], axis[0]]];
     let p = sandwich(turn, resized_square(state.law.matrix));
-    // Variances this small are rounding.
     let floor =
         if R == 1 { 1e-20 * size * size } else { 1e-14 * (size * size + p[0][0].abs() + p[1][1].abs()) };
-    let variance = p[1][1].max(0.0) + floor;
-    let slope = p[0][1] / variance;
-    let conditional = (p[0][0] - slope * p[0][1]).max(0.0) + floor;
+    let (mut untruncated, mut truncated) =
+        (Ellipse::new(p, floor), Ellipse::new(sandwich(turn, resized_square(state.truncated)), floor));
     let shear = next.map_or(0.0, |(c, sd)| {
         let sharp = sandwich(turn, plus_outer(resized_square(state.sharpness), sd.powi(-2), c, c));
-        (slope - conditional * sharp[0][1]) / (1.0 + conditional * sharp[0][0])
+        let variance = untruncated.sds[0].powi(2);
+        (untruncated.slope - variance * sharp[0][1]) / (1.0 + variance * sharp[0][0])
     });
+    untruncated.slope -= shear;
+    truncated.slope -= shear;
     let to_frame = product([[1.0, -shear], [0.0, 1.0]], turn);
     let centre = apply(to_frame, resized(&state.law.vector));
-    let slope = slope - shear;
-    let range =
-        |centre: f64, variance: f64| (centre - reach * variance.sqrt(), centre + reach * variance.sqrt());
-    let ranges = [
-        range(centre[0], conditional + slope * slope * variance),
-        if R == 1 { (0.0, 0.0) } else { range(centre[1], variance) },
-    ];
-    let [[a, b], [_, d]] = sandwich(to_frame, resized_square(state.truncated));
-    let breadth = [(a, d), (d, a)]
-        .map(|(own, other)| if other > 0.0 { own - b * b / other } else { own }.max(0.0).sqrt());
-    let window = Window {
-        breadth,
-        ranges,
-        centre,
-        curvature: [0.0; 2],
-        observed: false,
-        stretch: 1.0,
-        memory: 1.0,
-        sds: [conditional.sqrt(), variance.sqrt()],
-        slope,
-    };
+    let breadth = [truncated.sds[0], truncated.sds[0] * truncated.sds[1] / truncated.marginal_sds()[0]];
+    truncated.sds = scaled(truncated.sds, overcount);
+    let ranges = [0, 1].map(|i| {
+        let half =
+            (reach * untruncated.marginal_sds()[i]).min(0.5 * reach * reach * truncated.marginal_sds()[i]);
+        if i < R {
+            (centre[i] - half, centre[i] + half)
+        } else {
+            (0.0, 0.0)
+        }
+    });
+    let window =
+        Window { ranges, centre, untruncated, truncated, breadth, stretch: 1.0, ..Window::default() };
     (to_frame, product(transpose(turn), [[1.0, shear], [0.0, 1.0]]), window)
 }

@@ -334,7 +334,7 @@ impl<'a> Batch<'a> {
                         reach.fma($t, centre).polynomial(polynomial) + bend.fma($t, tilt).fma($t, level)
                     };
                 }
-                let gauss = gauss_legendre(nodes_needed([f!(-1.0), f!(0.0), f!(1.0)], rule));
+                let gauss = gauss_legendre(nodes_needed([f!(-1.0), f!(0.0), f!(1.0)], reach, rule));
                 // Two short loops overlap their turns far better than one long one.
                 for (nodes, weights) in gauss.nodes.chunks(CHUNK).zip(gauss.weights.chunks(CHUNK)) {
                     for (exponent, &t) in exponents.iter_mut().zip(nodes) {
@@ -365,12 +365,15 @@ pub fn log_integral((peak, total): (Lanes, Lanes)) -> Lanes {
 }
 
 /// From f, less its peak, at the ends and the middle of a piece. Gauss's rule needs about
-/// `sqrt((a + |b| / 2) digits)` nodes for `exp(b t - a t^2)`, and the rest covers small a and the higher terms.
+/// `sqrt((a + |b| / 2) digits)` nodes for `exp(b t - a t^2)`, and some more for a small a. W's higher
+/// terms need nodes in keeping with the `share` of its patch that the piece covers.
 #[inline(always)]
-fn nodes_needed([left, middle, right]: [Lanes; 3], rule: Rule) -> usize {
+fn nodes_needed([left, middle, right]: [Lanes; 3], share: Lanes, rule: Rule) -> usize {
     let (a, b) = ((middle - (left + right) * 0.5).abs(), (right - left).abs() * 0.5);
     let height = b.below(a * 2.0, middle + b * 0.25, left.max(right)).min(0.0);
     let digits = if rule.cuts.is_some() { rule.digits.into() } else { (height + rule.digits).max(1.0) };
-    let count = digits.fma(0.13, (b.fma(0.5, a) * digits).sqrt()).max(0.0).largest();
+    let gaussian = (b.fma(0.5, a) * digits).sqrt();
+    let shaped = digits.fma(share.min(1.0).sqrt().fma(0.22, 0.1), gaussian * 0.6);
+    let count = digits.fma(0.13, gaussian).max(shaped).max(0.0).largest();
     (count.min(MOST_NODES as f64) as usize + if rule.cuts.is_some() { 8 } else { 2 }).min(MOST_NODES)
 }

@@ -2,9 +2,10 @@
 //!
 //! A state's log density is the sum of two concave functions, one from the past and W from the future. So it
 //! falls away from the centre at least as fast as the untruncated Gaussian does, and also as fast as W falls
-//! below its own tangent plane.
+//! below its own tangent plane. Like any log-concave law, it also has at most exp(1 - t) of its mass beyond t of
+//! its own standard deviations, which is the best bound when the past confines it.
 
-use super::layout::{Point, Window, SLACK};
+use super::layout::{Ellipse, Point, Window, SLACK};
 use crate::lanes;
 use crate::numeric::lanes::{Lanes, LANES};
 
@@ -44,13 +45,10 @@ impl<'a> Mass<'a> {
     }
 
     /// Before W is known on the patch.
-    pub fn prior_bound(&self, [u, v]: [(f64, f64); 2]) -> f64 {
-        let Window { centre, sds, slope, .. } = self.window;
-        let (below, above) = (v.0 - centre[1], v.1 - centre[1]);
-        let (left, right) = ((slope * below).min(slope * above), (slope * below).max(slope * above));
-        let across = (u.0 - centre[0] - right).max(centre[0] + left - u.1).max(0.0) / sds[0];
-        let along = below.max(-above).max(0.0) / sds[1];
-        self.tail(across.hypot(along) - SLACK)
+    pub fn prior_bound(&self, ranges: [(f64, f64); 2]) -> f64 {
+        let Window { centre, untruncated, truncated, stretch, .. } = self.window;
+        let exponential = (1.0 - truncated.distance(*centre, ranges) / stretch.powi(2)).exp();
+        self.tail(untruncated.distance(*centre, ranges) - SLACK).min(exponential)
     }
 
     /// The error of an interpolant swings sixteen times across a patch. This share of it survives averaging over
@@ -68,7 +66,7 @@ impl<'a> Mass<'a> {
     /// Given W at the patch's nodes.
     #[inline(always)]
     pub fn bound(&self, ranges: [(f64, f64); 2], nodes: &[Point], values: &[f64]) -> f64 {
-        let Window { centre, sds, slope, observed, .. } = self.window;
+        let Window { centre, untruncated: Ellipse { sds, slope }, observed, .. } = self.window;
         if (0..2).all(|i| ranges[i].0 <= centre[i] && centre[i] <= ranges[i].1) {
             return 1.0;
         }

@@ -28,6 +28,10 @@ use upward::{Tilt, Upward};
 /// The default tolerances of ranks 1 and 2, relative to max(1, |log P|).
 pub const TOLERANCES: [f64; 2] = [1e-11, 1e-8];
 
+/// The tolerance is shared among this many steps more than there are. Short recursions cost little, and their
+/// error then has room for the odd step whose estimate is hopeful.
+const RESERVE: usize = 200;
+
 #[derive(Clone, Copy, Debug)]
 struct Accuracy {
     /// The error allowed at each step.
@@ -45,7 +49,7 @@ impl Accuracy {
     /// `depth` is a guess at -log P.
     fn for_job(job: &Job, rank: usize, n: usize, depth: f64) -> Self {
         let wanted = &job.wanted;
-        let step = job.settings.tolerance(TOLERANCES[rank - 1]).at(0.8 * depth) / (2 * n) as f64;
+        let step = job.settings.tolerance(TOLERANCES[rank - 1]).at(0.8 * depth) / (2 * (n + RESERVE)) as f64;
         // Moments do not grow with the depth, and differences of a likelihood magnify its error.
         let precise = wanted.moments || wanted.gradient || wanted.smooth || !wanted.terms.is_empty();
         let loosest = if precise && job.settings.tol.is_none() { [2e-14, 1e-10][rank - 1] } else { 1e-5 };
@@ -59,10 +63,10 @@ impl Accuracy {
     /// For integrals whose errors count `mass` times: less than once where the probability is small, and more
     /// where errors pile up.
     fn rule(&self, mass: f64) -> line::Rule<'static> {
-        let spared = (-mass.ln()).min(self.digits() - 9.0).max((self.digits() - 38.0).min(0.0));
+        let spared = (-mass.ln()).min(self.digits() - 9.0).max((self.digits() - 39.0).min(0.0));
         line::Rule {
             digits: self.digits() - 1.0 - spared,
-            drop: 0.5 * (self.reach - SLACK).powi(2) - spared,
+            drop: 0.5 * (self.reach - SLACK).powi(2) + 2.5 - spared,
             cuts: None,
         }
     }

@@ -101,7 +101,7 @@ impl Upward<'_> {
             }
             self.watch.advance(1)?;
         }
-        let error = error + 0.5 * self.accuracy.step * n as f64;
+        let error = error + self.accuracy.step * (n / 2 + super::RESERVE) as f64;
         Ok(Pass {
             surfaces,
             log_probability: log_probability.value(),
