@@ -3,7 +3,15 @@
 run_core <- function(request, callback = NULL) {
   if (request$show_progress) {
     bar <- new_progress_bar()
-    on.exit(bar$clear())
+    # On an interrupt R calls this hook and then starts a new line, after which the bar could not be reached.
+    previous <- options(interrupt = function() {
+      bar$clear()
+      if (is.function(previous$interrupt)) previous$interrupt()
+    })
+    on.exit({
+      options(previous)
+      bar$clear()
+    })
     request$progress <- bar$draw
   }
   result <- .Call(wrap__tmvn_run, request)
@@ -27,6 +35,7 @@ new_progress_bar <- function() {
     },
     clear = function() {
       if (shown > 0L) cat("\r", strrep(" ", shown), "\r", sep = "", file = stderr())
+      shown <<- 0L
     }
   )
 }

@@ -45,6 +45,13 @@ test_that("a long call shows a progress bar on request, and wipes it", {
   expect_match(interrupt_and_wait(child)$messages, "tmvn \\[[= ]+\\] +[0-9]+%\r +\r")
 })
 
+test_that("the progress bar gives the user's interrupt hook back", {
+  hook <- function() NULL
+  withr::local_options(interrupt = hook)
+  tmvn_prob(0, sigma = 1, control = tmvn_control(progress = TRUE))
+  expect_identical(getOption("interrupt"), hook)
+})
+
 test_that("a short call shows no progress bar", {
   settings <- tmvn_control(progress = TRUE)
   expect_length(capture.output(invisible(tmvn_prob(0, sigma = 1, control = settings)), type = "message"), 0)
