@@ -126,3 +126,8 @@ check_intervals <- function(box, n, allow_empty) {
 box_position <- function(at, n, size) {
   if (size > n) show_cell((at - 1) %/% n + 1, (at - 1) %% n + 1) else paste("position", show_count(at))
 }
+
+# Which of a box's `n` coordinates are observed values.
+is_observed <- function(box, n) {
+  rep_len(box$lower == box$upper, n)
+}

@@ -10,11 +10,13 @@
 #' @return A list of class `tmvn_expect`:
 #' * `expectation`: the expectation of H given the box. Coordinates with `lower == upper` are conditioned on.
 #' * `probability`, `log_probability`: of the box.
-#' * `integral`, `log_integral`: the integral and the logarithm of its absolute value. They are `NA` for a field too
-#'   large for its determinant to be known.
+#' * `integral`, `log_integral`: the integral and the logarithm of its absolute value. They are `NA` under
+#'   Vecchia's approximation, and for a field too large for its determinant to be known.
 #' * `error`: bounds on the errors of `log_probability` and `expectation`, named so.
 #' * `method`: the method that ran.
 #' * `terms`, `merges`: for the hierarchical solver only, its M and the number of merges that it computed.
+#' * `observed`: the number of coordinates with `lower == upper`. If there are any, the probability and the integral
+#'   are 0, and `print()` leaves them out: see [tmvn_loglik()] for the likelihood.
 #' * `format`: the version of this layout.
 #' @examples
 #' chain <- spec_tridiagonal(4, -2, n = 64)
@@ -34,7 +36,7 @@ tmvn_expect <- function(lower = -Inf, upper = Inf, mean = 0, sigma = NULL, preci
   result <- run_core(request, callback)
   callback$relay_warning()
   warn_about_expectation(result, request$tol)
-  new_expect(result)
+  new_expect(result, sum(is_observed(request, request$matrix$n)))
 }
 
 warn_about_expectation <- function(result, tol) {
@@ -46,7 +48,7 @@ warn_about_expectation <- function(result, tol) {
   }
 }
 
-new_expect <- function(result) {
+new_expect <- function(result, observed = 0L) {
   log_p <- min(result$log_probability, 0)
   log_integral <- if (log_p == -Inf) -Inf else result$log_abs_expectation + log_p + result$log_normaliser
   fields <- list(
@@ -55,22 +57,29 @@ new_expect <- function(result) {
     error = c(log_probability = result$error, expectation = result$expectation_error), method = result$method
   )
   effort <- if (result$method == "hierarchical") result[c("terms", "merges")]
-  `class<-`(c(fields, effort, format = current_format), "tmvn_expect")
+  `class<-`(c(fields, effort, observed = observed, format = current_format), "tmvn_expect")
 }
 
 #' @export
 print.tmvn_expect <- function(x, ...) {
+  effort <- if (!is.null(x$terms)) paste0(" (M = ", x$terms, ", ", show_count(x$merges), " merges)")
+  print_fields("Expectation over a box", c(
+    list(expectation = show_estimate(x$expectation, x$error[["expectation"]])),
+    if (isTRUE(x$observed > 0)) list(observed = show_observed(x$observed)) else mass_fields(x),
+    list(method = paste0(x$method, effort))
+  ))
+  invisible(x)
+}
+
+mass_fields <- function(x) {
   log_error <- x$error[["log_probability"]]
   integral_error <- log_error + x$error[["expectation"]] / abs(x$expectation)
-  print_fields("Expectation over a box", list(
-    expectation = show_estimate(x$expectation, x$error[["expectation"]]),
+  list(
     probability = show_estimate(x$probability, probability_error(x$log_probability, log_error)),
     log_probability = show_estimate(x$log_probability, log_error),
     integral = show_integral(x$integral, abs(x$integral) * expm1(integral_error)),
-    log_integral = show_integral(x$log_integral, integral_error),
-    method = paste0(x$method, if (!is.null(x$terms)) paste0(" (M = ", x$terms, ", ", show_count(x$merges), " merges)"))
-  ))
-  invisible(x)
+    log_integral = show_integral(x$log_integral, integral_error)
+  )
 }
 
 # An integral that is zero, unknown or past the range of doubles has no error to show.

@@ -1,7 +1,8 @@
 #' Plot the moments on a box
 #'
 #' Sites on a line, or coordinates without sites, are drawn as the mean with a band. Sites in the plane are drawn as a
-#' map. With more than two space dimensions, the map shows the first two.
+#' map. With more than two space dimensions, the map shows the first two. Observed sites are circles on top of the
+#' others. On a map of standard deviations they are white, and the colours span the unobserved sites alone.
 #'
 #' @param x A result of [tmvn_moments()].
 #' @param what A string: whether a map shows the `"mean"` or the `"sd"`.
@@ -26,7 +27,10 @@ plot.tmvn_moments <- function(x, what = "mean", width = 2, locations = x$locatio
   if (length(sites) == 1L) {
     plot_band(x, sites, width, ...)
   } else {
-    plot_map(if (what == "mean") x$mean else sqrt(x$var), sites, what, ...)
+    observed <- is_observed(x, n)
+    # The zeros of observed sites would stretch the scale until all other sites had one colour.
+    values <- if (what == "mean") x$mean else replace(sqrt(x$var), observed, NA)
+    plot_map(values, sites, observed, what, ...)
   }
   invisible(x)
 }
@@ -54,21 +58,27 @@ plot_band <- function(moments, sites, width, xlab = names(sites), ylab = paste("
   )
 }
 
-plot_map <- function(values, sites, title, xlab = names(sites)[1L], ylab = names(sites)[2L], xlim = NULL, asp = 1,
-                     pch = 15, cex = min(2, max(0.3, 40 / sqrt(length(values)))), col = NULL, ...) {
-  breaks <- pretty(values, 8L, min.n = 2L)
+# A value of NA is left off the scale.
+plot_map <- function(values, sites, observed, title, xlab = names(sites)[1L], ylab = names(sites)[2L], xlim = NULL,
+                     asp = 1, pch = 15, cex = min(2, max(0.3, 40 / sqrt(length(values)))), col = NULL, ...) {
+  breaks <- pretty(if (all(is.na(values))) 0:1 else values, 8L, min.n = 2L)
   classes <- length(breaks) - 1L
   palette <- if (is.null(col)) grDevices::hcl.colors(classes) else grDevices::colorRampPalette(col)(classes)
+  colours <- palette[findInterval(values, breaks, all.inside = TRUE)]
   if (is.null(xlim)) {
     # Room on the right keeps the legend off the sites.
     xlim <- range(sites[[1L]]) + c(0, 0.3) * max(diff(range(sites[[1L]])), diff(range(sites[[2L]])))
   }
   plot(
     sites[[1L]], sites[[2L]],
-    col = palette[findInterval(values, breaks, all.inside = TRUE)],
-    xlab = xlab, ylab = ylab, xlim = xlim, asp = asp, pch = pch, cex = cex, ...
+    col = replace(colours, observed, NA), xlab = xlab, ylab = ylab, xlim = xlim, asp = asp, pch = pch, cex = cex, ...
+  )
+  graphics::points(
+    sites[[1L]][observed], sites[[2L]][observed],
+    pch = 21, bg = replace(colours, is.na(values), "white")[observed], cex = rep_len(cex, length(values))[observed]
   )
   ends <- format(breaks, trim = TRUE)
-  key <- paste(ends[-length(ends)], "to", ends[-1L])
-  graphics::legend("right", legend = rev(key), fill = rev(palette), title = title, bty = "n", cex = 0.8)
+  key <- c(rev(paste(ends[-length(ends)], "to", ends[-1L])), if (anyNA(values)) "observed")
+  fill <- c(rev(palette), if (anyNA(values)) "white")
+  graphics::legend("right", legend = key, fill = fill, title = title, bty = "n", cex = 0.8)
 }

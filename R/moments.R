@@ -8,7 +8,8 @@
 #' @return A list of class `tmvn_moments`, with `print()`, [plot()][plot.tmvn_moments] and `as.data.frame()` methods:
 #' * `mean`, `var`: numeric vectors of length N, with the coordinates' names.
 #' * `cov`: the covariance matrix, if asked for.
-#' * `log_probability`: of the box; `-Inf` if a coordinate is observed.
+#' * `log_probability`: of the box; `-Inf` if a coordinate is observed. `print()` then counts the observed values
+#'   instead, and lists the other coordinates first.
 #' * `error`: a list of bounds on the errors of `log_probability`, `mean` and `var`.
 #' * `method`: the method that ran.
 #' * `lower`, `upper`, `locations`: the box and, if the matrix is a spec that has them, the sites.
@@ -52,13 +53,15 @@ as_square <- function(values, n, labels) {
 #' @export
 print.tmvn_moments <- function(x, ...) {
   n <- length(x$mean)
+  observed <- is_observed(x, n)
   print_fields(paste("Moments on a box, N =", show_count(n)), list(
-    log_probability = show_estimate(x$log_probability, x$error$log_probability),
+    observed = if (any(observed)) show_observed(sum(observed)),
+    log_probability = if (!any(observed)) show_estimate(x$log_probability, x$error$log_probability),
     `largest error` = sprintf("%.2g in a mean, %.2g in a variance", max(x$error$mean), max(x$error$var)),
     method = x$method,
     cov = if (!is.null(x$cov)) paste(show_count(n), "by", show_count(n))
   ))
-  shown <- seq_len(min(n, 10L))
+  shown <- order(observed)[seq_len(min(n, 10L))]
   table <- cbind(mean = x$mean[shown], var = x$var[shown])
   if (is.null(rownames(table))) rownames(table) <- shown
   print(table, ...)

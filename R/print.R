@@ -11,6 +11,11 @@ show_some <- function(x, most = 5L) {
   paste(c(shown, if (length(x) > most) "..."), collapse = ", ")
 }
 
+# Stands in for the probability of a box that observed values have flattened, whose zero would read as a failure.
+show_observed <- function(count) {
+  paste(show_count(count), if (count == 1) "value," else "values,", "conditioned on")
+}
+
 # A value with the digits that its error leaves meaningful, and one more.
 show_estimate <- function(value, error) {
   digits <- ceiling(log10(abs(value) / error)) + 1

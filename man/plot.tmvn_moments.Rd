@@ -23,7 +23,8 @@ describes each coordinate alone: see \code{\link[=tmvn_quantile]{tmvn_quantile()
 }
 \description{
 Sites on a line, or coordinates without sites, are drawn as the mean with a band. Sites in the plane are drawn as a
-map. With more than two space dimensions, the map shows the first two.
+map. With more than two space dimensions, the map shows the first two. Observed sites are circles on top of the
+others. On a map of standard deviations they are white, and the colours span the unobserved sites alone.
 }
 \examples{
 model <- spec_exponential(1875:1972, range = 5.6, variance = 1.7)

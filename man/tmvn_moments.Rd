@@ -42,7 +42,8 @@ A list of class \code{tmvn_moments}, with \code{print()}, \link[=plot.tmvn_momen
 \itemize{
 \item \code{mean}, \code{var}: numeric vectors of length N, with the coordinates' names.
 \item \code{cov}: the covariance matrix, if asked for.
-\item \code{log_probability}: of the box; \code{-Inf} if a coordinate is observed.
+\item \code{log_probability}: of the box; \code{-Inf} if a coordinate is observed. \code{print()} then counts the observed values
+instead, and lists the other coordinates first.
 \item \code{error}: a list of bounds on the errors of \code{log_probability}, \code{mean} and \code{var}.
 \item \code{method}: the method that ran.
 \item \code{lower}, \code{upper}, \code{locations}: the box and, if the matrix is a spec that has them, the sites.

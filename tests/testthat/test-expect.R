@@ -69,5 +69,14 @@ test_that("a result prints with the digits that its error supports", {
     expectation = -0.123456789, expectation_error = 1e-6, log_abs_expectation = log(0.123456789), sign = -1,
     log_probability = -2.5, error = 1e-10, log_normaliser = 3, method = "hierarchical", terms = 64, merges = 1023
   )))
-  expect_output(print(tmvn_expect(1, 1, sigma = 1)), "log_probability +-Inf")
+})
+
+test_that("observed values print as a count, not as a probability of zero", {
+  result <- tmvn_expect(1, 1, sigma = diag(3))
+  expect_identical(result$observed, 3L)
+  expect_output(print(result), "observed +3 values")
+  expect_no_match(capture_output(print(result)), "Inf|probability")
+  # A result that was saved without the count still prints.
+  result$observed <- NULL
+  expect_output(print(result), "log_probability +-Inf")
 })

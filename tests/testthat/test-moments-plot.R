@@ -26,6 +26,20 @@ test_that("sites in the plane are drawn as a map", {
   for (region in regions) expect_close(region, c(100, 101, 200, 201), 0.01)
 })
 
+test_that("a map of sds is scaled by the unobserved sites, with the observed ones on top", {
+  drawing <- function(moments) {
+    file <- withr::local_tempfile(fileext = ".pdf")
+    withr::with_pdf(file, plot(moments, "sd", locations = square(3)), compress = FALSE, useKerning = FALSE)
+    readLines(file, warn = FALSE, encoding = "bytes")
+  }
+  page <- drawing(tmvn_moments(c(0, rep(-Inf, 8)), c(0, rep(Inf, 8)), sigma = diag(seq(100, 121, length.out = 9))))
+  key <- grep(" to .*\\) Tj$", page, value = TRUE, useBytes = TRUE)
+  expect_gte(min(as.numeric(sub(".*\\((.*) to .*", "\\1", key))), 10)
+  # The squares are filled paths, and the circle alone has curves.
+  expect_gt(min(grep(" c$", page, useBytes = TRUE)), max(grep("^h f$", page, useBytes = TRUE)))
+  expect_true(any(grepl("(observed)", drawing(tmvn_moments(0, 0, sigma = diag(9))), fixed = TRUE, useBytes = TRUE)))
+})
+
 test_that("a plot's own arguments are checked", {
   moments <- tmvn_moments(sigma = diag(3))
   expect_snapshot({

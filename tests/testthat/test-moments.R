@@ -73,6 +73,13 @@ test_that("printing shows the first coordinates only", {
   expect_output(print(tmvn_moments(0, sigma = diag(30))), "N = 30.*0.7978846.*and 20 more")
 })
 
+test_that("printing counts the observed values, and shows the other coordinates first", {
+  lines <- capture.output(tmvn_moments(0, c(rep(0, 28), Inf, Inf), sigma = diag(30)))
+  expect_match(lines[2], "observed +28 values")
+  expect_no_match(lines, "Inf")
+  expect_identical(sub(" .*", "", lines[6:8]), c("29", "30", "1"))
+})
+
 test_that("a box of probability zero has no moments", {
   expect_refusal(tmvn_moments(c(-2, 0), c(-1, 1), sigma = matrix(1, 2, 2)), "probability zero")
 })
