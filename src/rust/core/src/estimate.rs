@@ -115,6 +115,8 @@ pub struct Estimate {
     pub draws: Option<Mat<f64>>,
     /// The effective size of the pool that the draws were resampled from, unless they are exact.
     pub pool: Option<f64>,
+    /// For draws from Vecchia's approximation, the neighbours that would reveal its bias.
+    pub finer: Option<usize>,
     /// The hierarchical solver's M and its number of merges.
     pub tree: Option<(usize, usize)>,
 }

@@ -87,16 +87,31 @@ impl Problem<'_> {
 
     /// The mean of a function of the whole vector over draws, and whether the draws were unreliable.
     pub fn average(&self, functions: &dyn Functions, job: &Job) -> Outcome<(Scaled, bool)> {
+        let (mut mean, unreliable, finer) = self.average_once(functions, job)?;
+        if finer.is_some() {
+            let other = self
+                .average_once(
+                    functions,
+                    &Job { settings: Settings { neighbours: finer, ..job.settings }, ..*job },
+                )?
+                .0;
+            mean.error = mean.error.hypot(other.error) + 2.0 * (mean.value - other.value).abs();
+        }
+        Ok((mean, unreliable))
+    }
+
+    /// Leaves out Vecchia's bias, and gives the neighbours that would reveal it.
+    fn average_once(&self, functions: &dyn Functions, job: &Job) -> Outcome<(Scaled, bool, Option<usize>)> {
         let n = self.solver.size();
         let batch = (WHOLE_DRAWS.1 / n).clamp(1, 1 << 20);
         let count = job.settings.draws.unwrap_or(WHOLE_DRAWS.0.min(batch).max(200));
-        let (mut values, mut pool, mut unreliable) = (Vec::new(), 0.0, false);
+        let (mut values, mut pool, mut unreliable, mut finer) = (Vec::new(), 0.0, false, None);
         for (number, first) in (0..count).step_by(batch).enumerate() {
             let wanted = Wanted { draws: batch.min(count - first), ..Wanted::default() };
             let settings = Settings { seed: branch(job.settings.seed, number), draws: None, ..job.settings };
             let estimate = self.solve(&Job { wanted, settings, ..*job })?;
             pool += estimate.pool.unwrap_or(f64::INFINITY);
-            unreliable |= estimate.unreliable;
+            (unreliable, finer) = (unreliable || estimate.unreliable, estimate.finer);
             let draws = estimate.draws.ok_or(Failure::EmptyBox)?;
             // Short calls let the caller notice an interrupt.
             for rows in (0..wanted.draws).collect::<Vec<_>>().chunks((100_000 / n).clamp(1, 4096)) {
@@ -112,6 +127,6 @@ impl Problem<'_> {
         // What no draw met has a chance of up to 4.6 / count. It is taken to be as large as the largest value seen.
         let error = BOUND * (variance * (1.0 / count + 1.0 / pool)).sqrt() * size
             + 4.6 / count * if size > 1e-300 { size } else { 1.0 };
-        Ok((Scaled { value: mean * size, error, log_scale: 0.0 }, unreliable))
+        Ok((Scaled { value: mean * size, error, log_scale: 0.0 }, unreliable, finer))
     }
 }

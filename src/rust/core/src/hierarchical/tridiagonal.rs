@@ -37,7 +37,7 @@ impl<'a> Tridiagonal<'a> {
         let integral = |k: usize| (-(0.5 * PI * k.min(2 * m - k) as f64 / HALF_PERIOD).powi(2)).exp();
         let mut folded: Vec<Complex64> = (0..2 * m).map(|k| (integral(k) / (2 * m) as f64).into()).collect();
         FftPlanner::new().plan_fft_forward(2 * m).process(&mut folded);
-        // Each child is filtered, and so is their product.
+        // Each of the two children is filtered at the cut.
         let weight = |j: usize| folded[j].re * filter(j as f64 * spacing).powi(2);
         let last = if m >= CONVERGED {
             (NEGLIGIBLE / spacing) as usize

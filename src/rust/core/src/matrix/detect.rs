@@ -1,9 +1,10 @@
 //! Finds a recursion in a connected dense block, and measures what it drops.
 
 use super::forest::Forest;
+use super::latent::{Latent, FEW};
 use super::quasiseparable::realise;
 use super::recursion::{Ranked, Recursion};
-use super::state_space::banded;
+use super::state_space::{banded, factor};
 use super::structure::Exact;
 use super::Role;
 use crate::either_rank;
@@ -14,11 +15,15 @@ use crate::tolerance::Tolerance;
 use crate::vectorised;
 use crate::watch::Watch;
 use faer::MatRef;
+use std::cell::OnceCell;
 
 /// The estimate of a norm from sixteen probes is low by more than this factor less than once in 100.
 const PROBE_MARGIN: f64 = 3.0;
 /// Past this the matrix is singular to working precision, whatever its entries say.
 const LARGEST_MISFIT: f64 = 1e-3;
+
+/// Fitting factors cannot give up early or be interrupted, so it is tried only up to this size.
+const LARGEST_FACTORED: usize = 8000;
 
 /// Tries the cheapest structures first. `tree` spans the block's strongest entries. The order returned
 /// numbers the rows of `matrix`.
@@ -42,16 +47,28 @@ pub fn detect(
     let band = |order: &[usize]| banded(n, |i, j| along(order, i, j)).map(Ranked::One);
     let one = |order: &[usize]| realise(n, |i, j| along(order, i, j)).map(Ranked::One);
     let two = |order: &[usize]| realise(n, |i, j| along(order, i, j)).map(Ranked::Two);
-    let candidates: [(bool, Candidate); 7] = [
+    let latent = OnceCell::new();
+    let factors = |order: &[usize]| {
+        let Latent { diag, loadings } =
+            latent.get_or_init(|| Latent::fit(n, |i, j| along(order, i, j))).as_ref()?;
+        factor(diag, loadings).map(Ranked::Two)
+    };
+    const FACTORS: usize = 5;
+    let candidates: [(bool, Candidate); 8] = [
         (role == Role::Precision, (&tree.order, Role::Precision, &sparse_inverse)),
         (role == Role::Covariance || path, (&tree.order, Role::Covariance, &markov)),
         (role == Role::Covariance && path, (&tree.order, Role::Covariance, &band)),
         (true, (&given, Role::Covariance, &one)),
         (reordered, (&tree.order, Role::Covariance, &one)),
+        (
+            role == Role::Covariance && (FEW + 1..=LARGEST_FACTORED).contains(&n),
+            (&given, Role::Covariance, &factors),
+        ),
         (true, (&given, Role::Covariance, &two)),
         (reordered, (&tree.order, Role::Covariance, &two)),
     ];
-    for (_, (order, built_as, build)) in candidates.into_iter().filter(|candidate| candidate.0) {
+    for (number, (_, (order, built_as, build))) in candidates.into_iter().enumerate().filter(|(_, own)| own.0)
+    {
         watch.check()?;
         let Some(recursion) = build(order) else { continue };
         let (misfit, is_rounding) = either_rank!(&recursion, r => measure(matrix, order, r, built_as));
@@ -61,7 +78,11 @@ pub fn detect(
         };
         if misfit < LARGEST_MISFIT && (is_rounding || 2.0 * misfit <= allowed) {
             // Two coordinates are a Markov chain exactly; the probes see only their own rounding.
-            let exact = Exact { recursion, misfit: if n == 2 { 0.0 } else { misfit } };
+            let exact = Exact {
+                recursion,
+                misfit: if n == 2 { 0.0 } else { misfit },
+                latent: latent.get().cloned().flatten().filter(|_| number == FACTORS),
+            };
             return Ok(Some(if built_as == role {
                 (order.to_vec(), exact)
             } else {

@@ -5,6 +5,7 @@ mod detect;
 mod forest;
 pub mod guide;
 pub mod kernel;
+pub mod latent;
 pub mod neighbours;
 mod quasiseparable;
 pub mod recursion;

@@ -3,6 +3,7 @@
 use super::detect::detect;
 use super::forest::Forest;
 use super::kernel::Kernel;
+use super::latent::{self, Latent};
 use super::recursion::{Ranked, Recursion};
 use super::sparse::Sparse;
 use super::{state_space, Matrix, Role};
@@ -21,12 +22,14 @@ pub struct Exact {
     pub recursion: Ranked,
     /// The Frobenius norm of what was dropped, in coordinates that make the recursion white.
     pub misfit: f64,
+    /// The same law as a two-factor model, if it is one.
+    pub latent: Option<Latent>,
 }
 
 impl Exact {
     pub(super) fn inverse(self, mut order: Vec<usize>) -> (Vec<usize>, Self) {
         order.reverse();
-        (order, Self { recursion: self.recursion.inverse(), ..self })
+        (order, Self { recursion: self.recursion.inverse(), latent: None, ..self })
     }
 
     /// How far the misfit can move log P. The derivative is half the trace of the misfit times the change
@@ -110,6 +113,12 @@ impl Structure {
                     (0..n).collect(),
                     of_rank!(loadings.len() / n, state_space::factor(diag, loadings)),
                 )?;
+                let two = loadings.len() == 2 * n && n > latent::FEW && role == Role::Covariance;
+                if let [Part { exact: Some(exact), indices }] = &mut search.found.parts[..] {
+                    let as_given = two && indices.iter().copied().eq(0..n);
+                    exact.latent =
+                        as_given.then(|| Latent { diag: diag.to_vec(), loadings: loadings.to_vec() });
+                }
             }
         }
         Ok(search.found)
@@ -129,9 +138,12 @@ impl Structure {
             indices.sort_unstable();
             return self.parts.push(Part { indices, exact: None });
         };
-        // The parts with recursions, at most three, stay in front.
+        // The parts with recursions stay in front. A factor model keeps its part to itself.
         for Part { indices: all, exact: kept } in &mut self.parts {
-            let Some(kept) = kept else { break };
+            let Some(kept) = kept.as_mut().filter(|_| exact.latent.is_none()) else { break };
+            if kept.latent.is_some() {
+                continue;
+            }
             if kept.class() == exact.class()
                 || either_rank!(&exact.recursion, r => r.size() == 1 && !kept.class().0)
             {
@@ -151,7 +163,7 @@ impl Structure {
 impl Search<'_> {
     /// `recursion` has the matrix on `order` for its covariance.
     fn spec(&mut self, order: Vec<usize>, recursion: Option<Ranked>) -> Outcome<()> {
-        match recursion.map(|recursion| Exact { recursion, misfit: 0.0 }) {
+        match recursion.map(|recursion| Exact { recursion, misfit: 0.0, latent: None }) {
             Some(exact) => {
                 let (order, exact) =
                     if self.role == Role::Precision { exact.inverse(order) } else { (order, exact) };
@@ -199,7 +211,10 @@ impl Search<'_> {
             let is_tree = tree.order.iter().map(|&j| filled(j).count()).sum::<usize>() == 3 * n - 2;
             if is_tree && self.role == Role::Precision {
                 let recursion = tree.markov_from_precision(entry).map(Ranked::One);
-                self.found.add(tree.order, recursion.map(|recursion| Exact { recursion, misfit: 0.0 }));
+                self.found.add(
+                    tree.order,
+                    recursion.map(|recursion| Exact { recursion, misfit: 0.0, latent: None }),
+                );
                 continue;
             }
             let (is_path, mut order) = (is_tree && tree.is_chain(), tree.order);
@@ -292,5 +307,6 @@ fn single(entry: f64, role: Role) -> Exact {
     Exact {
         recursion: Ranked::One(Recursion { steps: vec![step], parents: vec![super::recursion::ROOT] }),
         misfit: 0.0,
+        latent: None,
     }
 }

@@ -23,10 +23,7 @@ macro_rules! vectorised {
                 fn avx2<T>(body: impl FnOnce() -> T) -> T {
                     body()
                 }
-                if true {
-                    return unsafe { avx512(body) };
-                } // DBG
-                  // SAFETY: each copy runs only on a processor that has reported its features.
+                // SAFETY: each copy runs only on a processor that has reported its features.
                 match $crate::numeric::lanes::vector_bits() {
                     512 => return unsafe { avx512(body) },
                     256 => return unsafe { avx2(body) },

@@ -86,6 +86,14 @@ impl Tails {
         Split { below: lower.below(0.0, tail, 1.0), inside, above, depth: near * near * 0.5 }
     }
 
+    /// The mass of an interval with at least one finite bound, as `scaled * exp(-depth)`.
+    #[inline(always)]
+    pub fn mass(&self, lower: Lanes, upper: Lanes) -> (Lanes, Lanes) {
+        let closed = lower[0].is_finite() && upper[0].is_finite();
+        let split = self.split(lower.max(-upper), if closed { Some(upper.max(-lower)) } else { None });
+        (split.inside, split.depth)
+    }
+
     /// The `u` quantile of a split, from whichever tail is the smaller.
     #[inline(always)]
     fn invert(&self, split: &Split, u: Lanes, complement: Lanes) -> Lanes {

@@ -75,6 +75,7 @@ impl<'a> Assembly<'a> {
         (whole.method, whole.unreliable, whole.tree) =
             (whole.method.max(part.method), whole.unreliable || part.unreliable, whole.tree.max(part.tree));
         whole.log_volume = whole.log_volume.zip(part.log_volume).map(|(a, b)| a + b);
+        whole.finer = whole.finer.max(part.finer);
         whole.pool = [whole.pool, part.pool].into_iter().flatten().reduce(f64::min);
         for ((total, own), term) in whole.expectations.iter_mut().zip(&part.expectations).zip(&terms) {
             *total = term.join.apply(*total, *own);

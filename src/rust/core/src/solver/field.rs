@@ -94,17 +94,17 @@ pub fn approximately(covariance: Covariance, intervals: &[Interval], job: &Job) 
     let [observed, bounded, free] = classify(intervals, job);
     let free = if wanted.moments || wanted.draws > 0 { free } else { Vec::new() };
     let n = observed.len() + bounded.len() + free.len();
-    check_size("Vecchia's factors", n, 4 * 2 * count.min(n))?;
+    // Few neighbours say little about the bias of fewer.
+    let more = (2 * count).max(count + 15);
+    check_size("Vecchia's factors", n, 4 * more.min(n))?;
     let site = |k: usize| match covariance.matrix {
         Matrix::Kernel(kernel) => kernel.site(covariance.indices[k]).collect(),
         _ => vec![covariance.indices[k] as f64],
     };
-    // Few neighbours say little about the bias of fewer.
-    let more = (2 * count).max(count + 15);
     let ordering = coarse_to_fine(&[&observed, &bounded, &free], site, more, job.watch)?;
     let mut estimate = with_neighbours(covariance, &ordering, count, intervals, job)?;
     if wanted.draws > 0 && count + 1 < n {
-        estimate.pool = estimate.pool.or(Some(wanted.draws as f64));
+        estimate.finer = Some(more);
     }
     if count + 1 >= n || wanted.draws > 0 {
         return Ok(estimate);

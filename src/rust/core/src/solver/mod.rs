@@ -151,7 +151,7 @@ impl<'a> Solver<'a> {
     fn solve_parts<'b>(&self, intervals: &'b [Interval], job: &Job<'b>) -> Outcome<Assembly<'b>> {
         let parts = &self.plan.structure.parts;
         let mut assembly = Assembly::new(intervals, job)?;
-        // Exact parts are at most three, and the errors of the others add in squares.
+        // The errors of exact parts add up, and those of sampled ones add in squares.
         let sampled = parts.iter().filter(|part| part.exact.is_none()).count() as f64;
         let tol = job.settings.tol.map(|tol| tol / (parts.len() as f64 - sampled + sampled.sqrt()));
         for (number, (part, prepared)) in parts.iter().zip(&self.prepared).enumerate() {
@@ -176,10 +176,10 @@ impl<'a> Solver<'a> {
         let Some(exact) = &part.exact else { return self.sample(&part.indices, prepared, intervals, job) };
         let mut estimate = match job.settings.method {
             Some(Method::Hierarchical) => tree::solve(&self.plan, part, intervals, job)?,
-            _ => sweep::solve(&exact.recursion, intervals, job)?,
+            _ => sweep::solve(exact, intervals, job)?,
         };
         let gave_up = estimate.error
-            > 10.0 * job.settings.tolerance(montecarlo::TOLERANCE).at(estimate.log_probability).max(1e-4);
+            > job.settings.tolerance(1e-6).at(estimate.log_probability).clamp(montecarlo::TOLERANCE, 1e6);
         if job.wanted.volume {
             estimate.log_volume = Some(either_rank!(&exact.recursion, r => r.log_volume()));
         }

@@ -107,21 +107,9 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         ))
     }
 
-    fn range(&self, axis: usize, (from, to): (f64, f64)) -> (f64, f64) {
-        let (lower, upper) = self.mass.window.ranges[axis];
-        let at = |share: f64| {
-            if share < 0.5 {
-                lower + share * (upper - lower)
-            } else {
-                upper - (1.0 - share) * (upper - lower)
-            }
-        };
-        (at(from), at(to))
-    }
-
     /// `None` if the strip must be halved; `edges` then keeps what was learnt along u.
     fn strip(&self, shares: (f64, f64), edges: &mut Vec<f64>, may_split: bool) -> Outcome<Option<Fitted>> {
-        let strip = Strip { range: self.range(1, shares), patches: Vec::new() };
+        let strip = Strip { range: part(self.mass.window.ranges[1], shares), patches: Vec::new() };
         let mut fitted = Fitted { shares, strip, edges: Vec::new(), roomy: true, errors: Errors::default() };
         let divisible = |shares: (f64, f64), range: (f64, f64)| {
             shares.1 - shares.0 > 1e-14 && range.1 - range.0 > 1e-13 * range.0.abs()
@@ -129,7 +117,7 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         let mut accepted: Vec<((f64, f64), bool)> = Vec::new();
         while let Some(&upper) = edges.get(accepted.len()) {
             let span = (accepted.last().map_or(0.0, |last| last.0 .1), upper);
-            let ranges = [self.range(0, span), fitted.strip.range];
+            let ranges = [part(self.mass.window.across(fitted.strip.range), span), fitted.strip.range];
             let nodes = surface::nodes(self.flat, ranges);
             let samples = (self.sample)(&nodes, self.mass.prior_bound(ranges))?;
             let (layers, verdict) = vectorised!(self.judge(ranges, &nodes, &samples));
@@ -190,7 +178,7 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
                 let length = (ranges[axis].1 - ranges[axis].0) * self.mass.window.curvature[axis].sqrt();
                 // Where old noise lingers, it is all that a level tail can be, and it was counted when it arose.
                 let is_noise = (length < 10.0 || kept > 1.0) && last > 0.2 * coefficients(&series, axis, 10);
-                let felt = self.mass.averaging(axis, ranges[axis]) / scale;
+                let felt = self.mass.averaging(self.flat, axis, ranges[axis]) / scale;
                 let error = (last * felt * if is_noise { 0.05 / kept.powi(2).min(30.0) } else { decay })
                     .max(rounding);
                 let error = if error.is_nan() { f64::INFINITY } else { error };
@@ -224,6 +212,18 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         }
         (layers, verdict)
     }
+}
+
+/// The part of a range between two shares of it, exact at both ends.
+fn part((lower, upper): (f64, f64), (from, to): (f64, f64)) -> (f64, f64) {
+    let at = |share: f64| {
+        if share < 0.5 {
+            lower + share * (upper - lower)
+        } else {
+            upper - (1.0 - share) * (upper - lower)
+        }
+    };
+    (at(from), at(to))
 }
 
 /// The norm of the coefficients of degrees `degree` and `degree + 1` along an axis.

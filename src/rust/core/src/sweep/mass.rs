@@ -52,9 +52,15 @@ impl<'a> Mass<'a> {
     }
 
     /// The error of an interpolant swings sixteen times across a patch. This share of it survives averaging over
-    /// a density as broad as the state's, even one that ends in a jump.
-    pub fn averaging(&self, axis: usize, (lower, upper): (f64, f64)) -> f64 {
-        ((upper - lower) / (4.0 * LANES as f64 * self.window.breadth[axis])).min(1.0).max(0.05)
+    /// a density as broad as the state's, even one that ends in a jump. In the plane a jump inside the window is
+    /// averaged along its length as well.
+    pub fn averaging(&self, flat: bool, axis: usize, (lower, upper): (f64, f64)) -> f64 {
+        let share = ((upper - lower) / (4.0 * LANES as f64 * self.window.breadth[axis])).min(1.0).max(0.05);
+        if flat {
+            share
+        } else {
+            share * share
+        }
     }
 
     /// At least the normal tail.

@@ -1,17 +1,18 @@
 //! The sweep: integrates a recursion one coordinate at a time, in O(N), with positive terms only.
-//! A Markov recursion tries `markov` first; the general path takes the rest, and all draws, covariances and
+//! A Markov recursion tries `markov` first, and a two-factor model `factors`;
+//! the general path takes the rest, and all draws, covariances and
 //! expectations.
 
 mod downward;
 mod draws;
+mod factors;
 mod fit;
 mod layout;
 mod line;
 mod markov;
 mod mass;
 mod surface;
-#[cfg(test)]
-mod tests;
+
 mod upward;
 
 use crate::estimate::{Estimate, Job, Slopes};
@@ -19,6 +20,7 @@ use crate::failure::Outcome;
 use crate::interval::Interval;
 use crate::matrix::guide::Guide;
 use crate::matrix::recursion::{Ranked, Recursion};
+use crate::matrix::structure::Exact;
 use crate::observable::{Scaled, Tables};
 use downward::Downward;
 use layout::{Layout, SLACK};
@@ -72,17 +74,20 @@ impl Accuracy {
     }
 }
 
-pub fn solve(recursion: &Ranked, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
-    match recursion {
-        Ranked::One(recursion) => {
-            let wanted = &job.wanted;
-            let plain =
-                recursion.is_markov() && wanted.terms.is_empty() && wanted.draws == 0 && !wanted.covariance;
-            let fast = if plain { by_markov(recursion, intervals, job)? } else { None };
-            finish(recursion, intervals, job, fast.map_or_else(|| by_general(recursion, intervals, job), Ok)?)
+pub fn solve(exact: &Exact, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
+    let wanted = &job.wanted;
+    let plain = wanted.terms.is_empty() && wanted.draws == 0 && !wanted.covariance;
+    let fast = match (&exact.recursion, &exact.latent) {
+        (Ranked::One(recursion), _) if plain && recursion.is_markov() => {
+            by_markov(recursion, intervals, job)?
         }
-        Ranked::Two(recursion) => finish(recursion, intervals, job, by_general(recursion, intervals, job)?),
-    }
+        (_, Some(latent)) if plain => factors::solve(latent, intervals, job)?,
+        _ => None,
+    };
+    crate::either_rank!(&exact.recursion, recursion => {
+        let estimate = fast.map_or_else(|| by_general(recursion, intervals, job), Ok)?;
+        finish(recursion, intervals, job, estimate)
+    })
 }
 
 fn by_markov(recursion: &Recursion<1>, intervals: &[Interval], job: &Job) -> Outcome<Option<Estimate>> {

@@ -16,7 +16,7 @@ use crate::watch::Watch;
 use std::cell::RefCell;
 
 /// The patches that a whole pass at rank 2 may use, roughly, before it settles for a larger error.
-const PATCHES: f64 = 4e5;
+const PATCHES: f64 = 1.5e5;
 
 thread_local!(static LINE: RefCell<Line> = RefCell::default());
 
