@@ -67,26 +67,26 @@ fn orthonormalise(columns: &mut [&mut [Lanes]]) -> Square<3> {
         }
         sum.sum()
     }
-    let mut triangle = diagonal(0.0);
-    for j in 0..columns.len() {
+    let mut by_column = diagonal::<3>(0.0);
+    for (j, shares) in by_column.iter_mut().enumerate().take(columns.len()) {
         let (earlier, rest) = columns.split_at_mut(j);
         let column = &mut *rest[0];
         let before = inner(column, column).sqrt();
         for i in (0..j).chain(0..j) {
             let share = inner(earlier[i], column);
-            triangle[i][j] += share;
+            shares[i] += share;
             for (x, e) in column.iter_mut().zip(earlier[i].iter()) {
                 *x = e.fma(-share, *x);
             }
         }
         let norm = inner(column, column).sqrt();
         let (norm, inverse) = if norm > 1e-18 * before + 1e-140 { (norm, norm.recip()) } else { (0.0, 0.0) };
-        triangle[j][j] = norm;
+        shares[j] = norm;
         for x in column.iter_mut() {
             *x = *x * inverse;
         }
     }
-    triangle
+    transpose(by_column)
 }
 
 /// The left singular vectors, as rows, and the singular values, largest first. Jacobi's rotations keep the

@@ -4,6 +4,7 @@ use super::hazards::Hazards;
 use super::proposal::Fitted;
 use super::tally::Tally;
 use crate::estimate::{Estimate, Marginal, Method, Slopes};
+use crate::interval::Interval;
 use crate::observable::Scaled;
 use faer::Mat;
 
@@ -116,6 +117,13 @@ pub fn summarise(fitted: &Fitted, tallies: &[Tally], products: Tally, hazards: &
             mean_error,
             variance_error,
         };
+        // Draws this close together differ only by rounding, and the density between them is flat.
+        let Interval { lower, width, .. } = fitted.intervals[place];
+        if width < 1e-9 * fitted.variances[place].sqrt() {
+            let (mean, variance) = (lower + 0.5 * width, width * width / 12.0);
+            estimate.marginals[k] =
+                Marginal { mean, variance, mean_error: 0.01 * width, variance_error: 0.01 * variance };
+        }
         estimate.slopes[k] =
             Slopes { lower: -pool(&shares, |r| own(r, 2)).0, upper: pool(&shares, |r| own(r, 3)).0 };
         offsets[place] = offset;

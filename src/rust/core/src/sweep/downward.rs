@@ -28,6 +28,9 @@ pub struct Laws {
     weights: Vec<Vec<f64>>,
 }
 
+/// A coordinate, and its conditional mean at the nodes of some state.
+type Mean = (usize, Vec<f64>);
+
 /// For each patch of the strip, the integrals of the powers of its local coordinate.
 struct Powers(Vec<Polynomial>);
 
@@ -189,7 +192,7 @@ impl Downward<'_> {
         let mut covariance = Mat::from_fn(n, n, |i, j| if i == j { laws.marginals[i].variance } else { 0.0 });
         let mut set =
             |i: usize, j: usize, value: f64| (covariance[(i, j)], covariance[(j, i)]) = (value, value);
-        let (mut means, mut line): (Vec<Vec<(usize, Vec<f64>)>>, _) = (vec![Vec::new(); n], Line::default());
+        let (mut means, mut line): (Vec<Vec<Mean>>, _) = (vec![Vec::new(); n], Line::default());
         self.watch.plan(n);
         for k in (0..n).rev() {
             let (parent, later) = (self.layout.parent(k), std::mem::take(&mut means[k]));
@@ -226,9 +229,9 @@ impl Downward<'_> {
         k: usize,
         mean: f64,
         above: &[f64],
-        later: &[(usize, Vec<f64>)],
+        later: &[Mean],
         line: &mut Line,
-    ) -> (Vec<(usize, Vec<f64>)>, Vec<f64>) {
+    ) -> (Vec<Mean>, Vec<f64>) {
         let (link, surface, firsts) = (&self.layout.links[k], self.surfaces[k].as_ref(), self.firsts(k));
         let mut fitted: Vec<Vec<Rows>> = vec![Vec::new(); later.len()];
         for ((_, values), patches) in later.iter().zip(&mut fitted) {

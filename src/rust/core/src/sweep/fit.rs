@@ -117,7 +117,7 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         let mut accepted: Vec<((f64, f64), bool)> = Vec::new();
         while let Some(&upper) = edges.get(accepted.len()) {
             let span = (accepted.last().map_or(0.0, |last| last.0 .1), upper);
-            let ranges = [part(self.mass.window.across(fitted.strip.range), span), fitted.strip.range];
+            let ranges = [part(self.mass.window.ranges[0], span), fitted.strip.range];
             let nodes = surface::nodes(self.flat, ranges);
             let samples = (self.sample)(&nodes, self.mass.prior_bound(ranges))?;
             let (layers, verdict) = vectorised!(self.judge(ranges, &nodes, &samples));
@@ -168,17 +168,18 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
             let limit = allowed.max(floor);
             let mut worst: f64 = 0.0;
 
-            for axis in 0..if self.flat { 1 } else { 2 } {
+            for (axis, &range) in ranges.iter().enumerate().take(if self.flat { 1 } else { 2 }) {
                 let rounding = if axis == steeper { f64::EPSILON * most } else { 0.0 };
                 // What is left out is smaller than the last terms by about as much as they are than those before.
                 let last = coefficients(&series, axis, LANES - 2);
-                let decay = (2.0 * last / coefficients(&series, axis, LANES - 4)).min(1.0).max(0.05);
+                let decay = (2.0 * last / coefficients(&series, axis, LANES - 4).max(f64::MIN_POSITIVE))
+                    .clamp(0.05, 1.0);
                 // A level tail on a patch too short to hide a feature is noise from the seams of the last surface. That
                 // sits at the patch's lightest nodes, and little of it reaches the others.
-                let length = (ranges[axis].1 - ranges[axis].0) * self.mass.window.curvature[axis].sqrt();
+                let length = (range.1 - range.0) * self.mass.window.curvature[axis].sqrt();
                 // Where old noise lingers, it is all that a level tail can be, and it was counted when it arose.
                 let is_noise = (length < 10.0 || kept > 1.0) && last > 0.2 * coefficients(&series, axis, 10);
-                let felt = self.mass.averaging(self.flat, axis, ranges[axis]) / scale;
+                let felt = self.mass.averaging(self.flat, axis, range) / scale;
                 let error = (last * felt * if is_noise { 0.05 / kept.powi(2).min(30.0) } else { decay })
                     .max(rounding);
                 let error = if error.is_nan() { f64::INFINITY } else { error };

@@ -46,8 +46,6 @@ pub struct Window {
     /// The range of u, then of v.
     pub ranges: [(f64, f64); 2],
     pub centre: Point,
-    /// The half width of the window along u, at any one v.
-    band: f64,
     /// Along each axis, a bound on the curvature of the later steps' log integral: what it would be if all
     /// later coordinates were observed. No feature is much narrower than its inverse root.
     pub curvature: Point,
@@ -62,20 +60,6 @@ pub struct Window {
     pub stretch: f64,
     /// For how many steps an error in the later steps' integral survives before diffusion smooths it away.
     pub memory: f64,
-}
-
-impl Window {
-    /// The range of u that matters in a strip. A smooth process keeps its state in a thin slanting band, and the
-    /// corners outside it are full of cliffs. The band is generous, since a cliff cannot be extrapolated.
-    pub fn across(&self, (below, above): (f64, f64)) -> (f64, f64) {
-        let [a, b] = [below, above].map(|v| self.centre[0] + self.untruncated.slope * (v - self.centre[1]));
-        let (lower, upper) = self.ranges[0];
-        let least = (0.5 * self.band).min(upper - lower);
-        (
-            (a.min(b) - self.band).min(upper - least).max(lower),
-            (a.max(b) + self.band).max(lower + least).min(upper),
-        )
-    }
 }
 
 /// `x ~ N(c' s, sd^2)` on an interval, and the state `F s + (g x, 0)` that it leaves, with g > 0.
@@ -144,7 +128,7 @@ impl Layout {
                 let within = |x: f64| x.max(reachable[0]).min(reachable[1]);
                 let (lower, upper) = (within(window.ranges[axis].0), within(window.ranges[axis].1));
                 let pad = (0.5 * (1e-9 * size + 1e-12 * lower.abs() - (upper - lower))).max(0.0);
-                window.band = window.band.max(pad);
+
                 (window.ranges[axis], window.centre[axis]) =
                     ((lower - pad, upper + pad), within(window.centre[axis]));
             }
@@ -227,15 +211,7 @@ fn frame<const R: usize>(
             (0.0, 0.0)
         }
     });
-    let window = Window {
-        ranges,
-        centre,
-        band: 4.0 * reach * untruncated.sds[0],
-        untruncated,
-        truncated,
-        breadth,
-        stretch: 1.0,
-        ..Window::default()
-    };
+    let window =
+        Window { ranges, centre, untruncated, truncated, breadth, stretch: 1.0, ..Window::default() };
     (to_frame, product(transpose(turn), [[1.0, shear], [0.0, 1.0]]), window)
 }

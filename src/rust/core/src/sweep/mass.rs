@@ -55,7 +55,7 @@ impl<'a> Mass<'a> {
     /// a density as broad as the state's, even one that ends in a jump. In the plane a jump inside the window is
     /// averaged along its length as well.
     pub fn averaging(&self, flat: bool, axis: usize, (lower, upper): (f64, f64)) -> f64 {
-        let share = ((upper - lower) / (4.0 * LANES as f64 * self.window.breadth[axis])).min(1.0).max(0.05);
+        let share = ((upper - lower) / (4.0 * LANES as f64 * self.window.breadth[axis])).clamp(0.05, 1.0);
         if flat {
             share
         } else {
