@@ -43,11 +43,18 @@ pub fn probability(tallies: &[Tally], hazards: &Hazards) -> (f64, f64) {
     // Widely spread replicates are about lognormal, and their mean then reads low by up to half the variance.
     let logs = variance(gaps.iter().map(|gap| if gap.is_finite() { *gap } else { -3.0 }).collect());
     let rounding = 1e-10 * log_probability.abs().max(1.0);
-    let unseen = hazards.unseen(tallies.iter().map(|tally| tally.count).sum());
-    (
-        log_probability,
-        STUDENT * (plain.max(logs) / count).sqrt() + 0.5 * logs * logs.min(1.0) + unseen + rounding,
-    )
+    let draws: usize = tallies.iter().map(|tally| tally.count).sum();
+    // In few dimensions a lattice errs mostly through its points nearest the ends, which skews the replicates.
+    // So the error is no less than what the most extreme draw contributes.
+    let (least, most) = tallies
+        .iter()
+        .flat_map(|tally| &tally.log_weights)
+        .fold((f64::MAX, f64::MIN), |(a, b), &x| (a.min(x), b.max(x)));
+    let extreme = f64::max((most - log_probability).exp_m1(), -(least - log_probability).exp_m1())
+        .min(draws as f64)
+        / draws as f64;
+    let spread = (STUDENT * (plain.max(logs) / count).sqrt()).hypot(1.5 * extreme);
+    (log_probability, spread + 0.5 * logs * logs.min(1.0) + hazards.unseen(draws) + rounding)
 }
 
 /// Kish's effective size of a sample.
