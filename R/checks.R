@@ -1,6 +1,6 @@
 # Checks of single arguments. They run on every call, so each builds its message only after it has failed.
 
-max_dimension <- 1e8
+max_dimension <- 1e7
 max_numbers <- 4e8
 
 # Saved objects carry this, so that a version with other fields can recognise them.

@@ -12,8 +12,9 @@
 #' @param log `TRUE` or `FALSE`: whether to return log P, which does not underflow.
 #' @param ... Must be empty: a stray argument is an error. R completes an abbreviated name of an argument before the
 #'   dots, so `up = 1` sets `upper`, whereas `method` and `control` must be spelt in full.
-#' @param method A string: `"auto"`, `"hierarchical"`, `"sweep"` or `"montecarlo"`. `"auto"` takes the fastest that
-#'   meets the tolerance. A named method that cannot do the problem raises an error that names one that can.
+#' @param method A string: `"auto"`, `"hierarchical"`, `"sweep"` or `"montecarlo"`. `"auto"` takes the sweep wherever
+#'   it applies, as the fastest method to meet the tolerance, and Monte Carlo elsewhere.
+#'   A named method that cannot do the problem raises an error that names one that can.
 #' @param control A list of settings from [tmvn_control()].
 #' @return A numeric vector with a value for each box, and two attributes. `error` is a bound on the scale returned,
 #'   which holds 99 times in 100. `method` is the least exact method used. A box with `lower == upper` in some

@@ -16,7 +16,7 @@
 #'
 #' @param diag A numeric vector of length 1 or N, not negative: the diagonal, or in `spec_factor()` what is added to it.
 #' @param off A numeric vector of length 1 or N - 1: the entries beside the diagonal.
-#' @param n A whole number from 1 to 1e8: the dimension N.
+#' @param n A whole number from 1 to 1e7: the dimension N.
 #' @param locations The sites, in any order and with repeats allowed: a numeric, `Date`, `POSIXct` or `difftime`
 #'   vector, a numeric matrix or data frame with one site a row, or `sf` or `sp` points. Longitudes and latitudes must
 #'   be projected first.

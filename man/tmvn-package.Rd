@@ -26,7 +26,7 @@ error to be trusted. Ctrl-C stops any call.
 
 \section{Limits}{
 
-N is at most 1e8, and no array may hold more than 4e8 numbers (3.2 GB). So a dense N by N result stops at
+N is at most 1e7, and no array may hold more than 4e8 numbers (3.2 GB). So a dense N by N result stops at
 N = 20,000. A call past a limit is refused before anything is allocated. See \code{\link[=tmvn_control]{tmvn_control()}} for the settings.
 }
 

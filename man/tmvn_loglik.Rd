@@ -32,8 +32,9 @@ names in another order raise a warning.}
 \item{...}{Must be empty: a stray argument is an error. R completes an abbreviated name of an argument before the
 dots, so \code{up = 1} sets \code{upper}, whereas \code{method} and \code{control} must be spelt in full.}
 
-\item{method}{A string: \code{"auto"}, \code{"hierarchical"}, \code{"sweep"} or \code{"montecarlo"}. \code{"auto"} takes the fastest that
-meets the tolerance. A named method that cannot do the problem raises an error that names one that can.}
+\item{method}{A string: \code{"auto"}, \code{"hierarchical"}, \code{"sweep"} or \code{"montecarlo"}. \code{"auto"} takes the sweep wherever
+it applies, as the fastest method to meet the tolerance, and Monte Carlo elsewhere.
+A named method that cannot do the problem raises an error that names one that can.}
 
 \item{control}{A list of settings from \code{\link[=tmvn_control]{tmvn_control()}}.}
 }

@@ -24,7 +24,7 @@ spec_factor(diag, loadings)
 
 \item{off}{A numeric vector of length 1 or N - 1: the entries beside the diagonal.}
 
-\item{n}{A whole number from 1 to 1e8: the dimension N.}
+\item{n}{A whole number from 1 to 1e7: the dimension N.}
 
 \item{locations}{The sites, in any order and with repeats allowed: a numeric, \code{Date}, \code{POSIXct} or \code{difftime}
 vector, a numeric matrix or data frame with one site a row, or \code{sf} or \code{sp} points. Longitudes and latitudes must

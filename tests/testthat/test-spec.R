@@ -17,7 +17,7 @@ test_that("scalars are recycled", {
   expect_equal(as.matrix(spec_factor(0.5, rep(1, 3))), as.matrix(spec_factor(rep(0.5, 3), 1)))
   expect_equal(as.matrix(spec_tridiagonal(2, numeric())), matrix(2))
   expect_equal(as.matrix(spec_arma(2)), diag(2))
-  expect_identical(dim(spec_tridiagonal(4, -2, 1e8)), rep(100000000L, 2))
+  expect_identical(dim(spec_tridiagonal(4, -2, 1e7)), rep(10000000L, 2))
 })
 
 test_that("a spec gives the answer of its matrix, in either role", {

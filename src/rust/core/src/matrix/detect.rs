@@ -44,14 +44,14 @@ pub fn detect(
     type Candidate<'a> = (&'a [usize], Role, &'a dyn Fn(&[usize]) -> Option<Ranked>);
     let sparse_inverse = |_: &[usize]| tree.markov_from_precision(entry).map(Ranked::One);
     let markov = |_: &[usize]| tree.markov_from_covariance(entry).map(Ranked::One);
-    let band = |order: &[usize]| banded(n, |i, j| along(order, i, j)).map(Ranked::One);
+    let band = |order: &[usize]| banded(n, |i, j| along(order, i, j), watch).map(Ranked::One);
     let one = |order: &[usize]| realise(n, |i, j| along(order, i, j)).map(Ranked::One);
     let two = |order: &[usize]| realise(n, |i, j| along(order, i, j)).map(Ranked::Two);
     let latent = OnceCell::new();
     let factors = |order: &[usize]| {
         let Latent { diag, loadings } =
             latent.get_or_init(|| Latent::fit(n, |i, j| along(order, i, j))).as_ref()?;
-        factor(diag, loadings).map(Ranked::Two)
+        factor(diag, loadings, watch).map(Ranked::Two)
     };
     const FACTORS: usize = 5;
     let candidates: [(bool, Candidate); 8] = [
@@ -69,8 +69,9 @@ pub fn detect(
     ];
     for (number, (_, (order, built_as, build))) in candidates.into_iter().enumerate().filter(|(_, own)| own.0)
     {
+        let built = build(order);
         watch.check()?;
-        let Some(recursion) = build(order) else { continue };
+        let Some(recursion) = built else { continue };
         let (misfit, is_rounding) = either_rank!(&recursion, r => measure(matrix, order, r, built_as));
         let allowed = match tolerance {
             Tolerance::Absolute(tol) => tol / n as f64,

@@ -132,6 +132,7 @@ impl<const R: usize> Passes<'_, R> {
         let recursion = self.recursion;
         self.future.fill(Gaussian::ZERO);
         for (k, step) in recursion.steps.iter().enumerate().rev() {
+            self.watch.check()?;
             if let Some(parent) = recursion.parent(k) {
                 let (conditional, message) = Conditional::given(step, &self.future[k]);
                 self.future[parent] =
@@ -139,9 +140,7 @@ impl<const R: usize> Passes<'_, R> {
             }
         }
         for (k, step) in recursion.steps.iter().enumerate() {
-            if k % 65536 == 0 {
-                self.watch.check()?;
-            }
+            self.watch.check()?;
             let (conditional, message) = Conditional::given(step, &self.future[k]);
             let own = |site: Site| message.plus(1.0, conditional.message(site));
             let mut state = recursion.parent(k).map_or(Gaussian::ZERO, |parent| self.past[parent]);
@@ -184,6 +183,7 @@ impl<const R: usize> Guide<R> {
         with_states: bool,
         watch: &Watch,
     ) -> Outcome<Self> {
+        watch.check()?;
         let n = recursion.size();
         // A narrow interval is an observation with a little noise. The noise is far wider than the interval, since
         // the errors of many such observations may all point one way.

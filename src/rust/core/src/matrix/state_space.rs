@@ -1,8 +1,10 @@
 //! Specs as recursions, in O(N), by the Kalman filter of their hidden states.
+//! After an interrupt a recursion comes back short, so the caller must check the watch before using it.
 
 use super::kernel::Kernel;
 use super::recursion::{Recursion, Step};
 use crate::numeric::small::*;
+use crate::watch::Watch;
 use std::array::from_fn;
 
 /// The hidden state z gives `x = loading' z + noise`, and then moves to `transition z + input x + shock`.
@@ -18,10 +20,11 @@ struct Hidden<const R: usize> {
 /// lose every digit when the noise is small.
 fn filter<const R: usize>(
     n: usize,
+    watch: &Watch,
     mut p: Square<R>,
     model: impl Fn(usize) -> Hidden<R>,
 ) -> Option<Recursion<R>> {
-    let steps = (0..n).map(|k| {
+    let steps = (0..n).take_while(|_| watch.check().is_ok()).map(|k| {
         let Hidden { loading: h, noise, transition, input, shock } = model(k);
         let gain = apply(p, h);
         let variance = dot(h, gain) + noise;
@@ -40,8 +43,8 @@ fn filter<const R: usize>(
 }
 
 /// Smoothness 1/2 (R = 1) or 3/2 (R = 2) at increasing positions on a line.
-pub fn matern<const R: usize>(kernel: &Kernel, positions: &[f64]) -> Option<Recursion<R>> {
-    filter(positions.len(), diagonal(kernel.variance), |k| {
+pub fn matern<const R: usize>(kernel: &Kernel, positions: &[f64], watch: &Watch) -> Option<Recursion<R>> {
+    filter(positions.len(), watch, diagonal(kernel.variance), |k| {
         let d = positions.get(k + 1).map_or(0.0, |next| ((next - positions[k]) / kernel.range).min(800.0));
         let decay = (-d).exp();
         let (transition, shock) = if R == 1 {
@@ -68,14 +71,20 @@ pub fn matern<const R: usize>(kernel: &Kernel, positions: &[f64]) -> Option<Recu
 }
 
 /// Orders up to R. The hidden state predicts x from the infinite past.
-pub fn arma<const R: usize>(n: usize, ar: &[f64], ma: &[f64], variance: f64) -> Option<Recursion<R>> {
+pub fn arma<const R: usize>(
+    n: usize,
+    ar: &[f64],
+    ma: &[f64],
+    variance: f64,
+    watch: &Watch,
+) -> Option<Recursion<R>> {
     let ([a, b], theta) = (resized::<2>(ar), resized::<2>(ma));
     let input = plus([a, b], 1.0, theta);
     // The state is a mix of the last two values of the pure autoregression.
     let mix = [input, [input[1], b * input[0] - a * input[1]]];
     let unit = variance / ((1.0 + b) * (1.0 - b - a) * (1.0 - b + a));
     let start = sandwich(mix, [[(1.0 - b) * unit, a * unit], [a * unit, (1.0 - b) * unit]]);
-    filter(n, resized_square(start), |_| Hidden {
+    filter(n, watch, resized_square(start), |_| Hidden {
         loading: resized(&[1.0]),
         noise: variance,
         transition: resized_square([[-theta[0], 1.0], [-theta[1], 0.0]]),
@@ -85,8 +94,8 @@ pub fn arma<const R: usize>(n: usize, ar: &[f64], ma: &[f64], variance: f64) -> 
 }
 
 /// Up to R factors; `loadings` is stored by columns.
-pub fn factor<const R: usize>(diag: &[f64], loadings: &[f64]) -> Option<Recursion<R>> {
-    filter(diag.len(), diagonal(1.0), |k| Hidden {
+pub fn factor<const R: usize>(diag: &[f64], loadings: &[f64], watch: &Watch) -> Option<Recursion<R>> {
+    filter(diag.len(), watch, diagonal(1.0), |k| Hidden {
         loading: from_fn(|j| loadings.get(k + j * diag.len()).copied().unwrap_or(0.0)),
         noise: diag[k],
         transition: diagonal(1.0),
@@ -96,9 +105,13 @@ pub fn factor<const R: usize>(diag: &[f64], loadings: &[f64]) -> Option<Recursio
 }
 
 /// A covariance with R diagonals on each side of the main one. The state is the last R innovations.
-pub fn banded<const R: usize>(n: usize, entry: impl Fn(usize, usize) -> f64) -> Option<Recursion<R>> {
+pub fn banded<const R: usize>(
+    n: usize,
+    entry: impl Fn(usize, usize) -> f64,
+    watch: &Watch,
+) -> Option<Recursion<R>> {
     let (mut variances, mut before) = ([1.0; 2], 0.0);
-    let steps = (0..n).map(|k| {
+    let steps = (0..n).take_while(|_| watch.check().is_ok()).map(|k| {
         let far = if R > 1 && k > 1 { entry(k, k - 2) } else { 0.0 };
         let near = if k > 0 { entry(k, k - 1) - far * before } else { 0.0 };
         let c = [near / variances[0], far / variances[1]];

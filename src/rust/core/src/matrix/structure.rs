@@ -99,19 +99,21 @@ impl Structure {
             Matrix::Sparse(sparse) => search.sparse(sparse)?,
             Matrix::Kernel(kernel) => search.kernel(kernel)?,
             Matrix::Tridiagonal { .. } => {
-                search.spec(
-                    (0..n).collect(),
-                    state_space::banded(n, |i, j| matrix.entry(i, j)).map(Ranked::One),
-                )?;
+                let recursion = state_space::banded(n, |i, j| matrix.entry(i, j), watch).map(Ranked::One);
+                if recursion.is_none() {
+                    check_pivots(matrix)?;
+                }
+                search.spec((0..n).collect(), recursion)?;
             }
             Matrix::Arma(arma) => {
-                let recursion = of_rank!(arma.order(), state_space::arma(n, arma.ar, arma.ma, arma.variance));
+                let recursion =
+                    of_rank!(arma.order(), state_space::arma(n, arma.ar, arma.ma, arma.variance, watch));
                 search.spec((0..n).collect(), recursion)?;
             }
             Matrix::Factor { diag, loadings } => {
                 search.spec(
                     (0..n).collect(),
-                    of_rank!(loadings.len() / n, state_space::factor(diag, loadings)),
+                    of_rank!(loadings.len() / n, state_space::factor(diag, loadings, watch)),
                 )?;
                 let two = loadings.len() == 2 * n && n > latent::FEW && role == Role::Covariance;
                 if let [Part { exact: Some(exact), indices }] = &mut search.found.parts[..] {
@@ -163,6 +165,7 @@ impl Structure {
 impl Search<'_> {
     /// `recursion` has the matrix on `order` for its covariance.
     fn spec(&mut self, order: Vec<usize>, recursion: Option<Ranked>) -> Outcome<()> {
+        self.watch.check()?;
         match recursion.map(|recursion| Exact { recursion, misfit: 0.0, latent: None }) {
             Some(exact) => {
                 let (order, exact) =
@@ -195,8 +198,8 @@ impl Search<'_> {
         }
         let line: Option<Vec<f64>> = line.map(|line| order.iter().map(|&i| line[i]).collect());
         let recursion = line.and_then(|line| match kernel.smoothness {
-            0.5 => state_space::matern(kernel, &line).map(Ranked::One),
-            1.5 => state_space::matern(kernel, &line).map(Ranked::Two),
+            0.5 => state_space::matern(kernel, &line, self.watch).map(Ranked::One),
+            1.5 => state_space::matern(kernel, &line, self.watch).map(Ranked::Two),
             _ => None,
         });
         self.spec(order, recursion)
@@ -224,9 +227,9 @@ impl Search<'_> {
             let along = |i: usize, j: usize| entry(order[i], order[j]);
             let in_band = |k: usize| filled(order[k]).all(|i| i <= order[(k + 2).min(n - 1)]);
             let recursion = match () {
-                _ if is_path => state_space::banded(n, along).map(Ranked::One),
+                _ if is_path => state_space::banded(n, along, self.watch).map(Ranked::One),
                 _ if n > SEARCHED_AS_DENSE && (0..n).all(in_band) => {
-                    state_space::banded(n, along).map(Ranked::Two)
+                    state_space::banded(n, along, self.watch).map(Ranked::Two)
                 }
                 _ => None,
             };
@@ -309,4 +312,17 @@ fn single(entry: f64, role: Role) -> Exact {
         misfit: 0.0,
         latent: None,
     }
+}
+
+/// Names the place where a tridiagonal matrix is plainly indefinite, however large it is.
+fn check_pivots(matrix: &Matrix) -> Outcome<()> {
+    let mut pivot = f64::INFINITY;
+    for at in 0..matrix.size() {
+        let off = if at > 0 { matrix.entry(at, at - 1) } else { 0.0 };
+        pivot = (1.0 + 1e-10) * matrix.entry(at, at) - if off == 0.0 { 0.0 } else { off / pivot * off };
+        if pivot < 0.0 {
+            return Err(Failure::NotPositive { at });
+        }
+    }
+    Ok(())
 }

@@ -13,6 +13,7 @@ use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::DENSITY_AT_ZERO;
 use crate::numeric::quadrature::gauss_legendre;
 use crate::vectorised;
+use crate::watch::Watch;
 use std::f64::consts::LN_2;
 use std::sync::OnceLock;
 
@@ -110,12 +111,13 @@ pub struct Markov<'a> {
 }
 
 impl<'a> Markov<'a> {
-    /// Without `spreads`, every interval must be finite.
+    /// Without `spreads`, every interval must be finite. An interrupt makes it decline.
     pub fn plan(
         recursion: &'a Recursion<1>,
         intervals: &'a [Interval],
         spreads: Option<&[Spread]>,
         accuracy: Accuracy,
+        watch: &Watch,
     ) -> Option<Self> {
         let n = recursion.size();
         let window = |k: usize| {
@@ -142,6 +144,7 @@ impl<'a> Markov<'a> {
         let (mut cost, mut last) = (0, None);
         let mut chosen = ([0.0; 2], 0);
         for k in (0..n).rev() {
+            watch.check().ok()?;
             let (slope, precision, own) = (recursion.slope(k), recursion.steps[k].sd.powi(-2), grids[k]);
             let above = recursion.parent(k).map_or(POINT, |parent| grids[parent]);
             let pull = (slope * above.middle - own.middle) * precision;

@@ -16,7 +16,7 @@ mod surface;
 mod upward;
 
 use crate::estimate::{Estimate, Job, Slopes};
-use crate::failure::Outcome;
+use crate::failure::{check_size, Outcome};
 use crate::interval::Interval;
 use crate::matrix::guide::Guide;
 use crate::matrix::recursion::{Ranked, Recursion};
@@ -95,11 +95,13 @@ fn by_markov(recursion: &Recursion<1>, intervals: &[Interval], job: &Job) -> Out
     let accuracy = |depth: f64| Accuracy::new(0.1 * Accuracy::for_job(job, 1, intervals.len(), depth).step);
     let narrow =
         intervals.iter().zip(&recursion.steps).all(|(interval, step)| interval.width < 16.0 * step.sd);
-    if let Some(markov) = narrow.then(|| Markov::plan(recursion, intervals, None, accuracy(0.0))).flatten() {
+    if let Some(markov) =
+        narrow.then(|| Markov::plan(recursion, intervals, None, accuracy(0.0), job.watch)).flatten()
+    {
         return markov.solve(job);
     }
     let guide = Guide::new(recursion, intervals, false, job.watch)?;
-    let markov = Markov::plan(recursion, intervals, Some(&guide.spreads), accuracy(guide.depth));
+    let markov = Markov::plan(recursion, intervals, Some(&guide.spreads), accuracy(guide.depth), job.watch);
     markov.filter(|_| guide.converged).map_or(Ok(None), |markov| markov.solve(job))
 }
 
@@ -109,6 +111,8 @@ fn by_general<const R: usize>(
     job: &Job,
 ) -> Outcome<Estimate> {
     let (wanted, watch) = (&job.wanted, job.watch);
+    // The windows and the guide hold about this many numbers a step.
+    check_size("the windows of the sweep", intervals.len(), 66)?;
     let guide = Guide::new(recursion, intervals, true, watch)?;
     let accuracy = Accuracy::for_job(job, R, intervals.len(), guide.depth);
     let layout = &Layout::new(recursion, intervals, &guide, accuracy.reach);
