@@ -9,15 +9,18 @@ use std::sync::OnceLock;
 /// The tail is a polynomial in (POLE - z) / (POLE + z), times POLE / (POLE + z).
 const POLE: f64 = 5.0;
 /// With r = sqrt(-2 log p), the quantile is r times a polynomial in (r - PIVOT) / (r + PIVOT), up to DEEP.
-const PIVOT: f64 = 3.25;
+const PIVOT: f64 = 2.2;
 const DEEP: f64 = 9.0;
-const SPAN: f64 = (DEEP - PIVOT) / (DEEP + PIVOT);
+/// That ratio just short of the median and at DEEP, and the middle and half width of its range.
+const ENDS: [f64; 2] = [(1.17 - PIVOT) / (1.17 + PIVOT), (DEEP - PIVOT) / (DEEP + PIVOT)];
+const MIDDLE: f64 = 0.5 * (ENDS[1] + ENDS[0]);
+const SPAN: f64 = 0.5 * (ENDS[1] - ENDS[0]);
 /// Below this width, times the distance from the mean, a draw is uniform and weighted by the density.
 const NARROW: f64 = 1e-3;
 
 pub struct Tails {
     tail: [f64; 18],
-    quantile: [f64; 16],
+    quantile: [f64; 22],
 }
 
 /// A draw from an interval, and its weight `scaled * exp(-depth)`, whose mean is the interval's mass.
@@ -43,7 +46,8 @@ pub fn tails() -> &'static Tails {
             _ => DENSITY_AT_ZERO / POLE,
         }),
         quantile: fit(|x| {
-            let r = PIVOT * (1.0 + SPAN * x) / (1.0 - SPAN * x);
+            let ratio = MIDDLE + SPAN * x;
+            let r = PIVOT * (1.0 + ratio) / (1.0 - ratio);
             tail_quantile(0.5 * r * r) / r
         }),
     })
@@ -61,7 +65,8 @@ impl Tails {
     #[inline(always)]
     fn quantile(&self, depth: Lanes) -> Lanes {
         let r = (depth + depth).sqrt();
-        let shallow = r * ((r - PIVOT) / r.fma(SPAN, SPAN * PIVOT)).polynomial(&self.quantile);
+        let shallow =
+            r * ((r - PIVOT) / (r + PIVOT)).fma(1.0 / SPAN, -MIDDLE / SPAN).polynomial(&self.quantile);
         if !Lanes::from(DEEP).any_below(r) {
             return shallow;
         }
