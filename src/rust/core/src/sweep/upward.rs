@@ -66,7 +66,7 @@ impl Upward<'_> {
                 let level = surface.value(0, window.centre);
                 surface.patches_mut().for_each(|patch| patch.layers[0][0][0] -= level);
                 log_probability.add(level);
-                error += errors.layers[0] + errors.rounding;
+                error += errors.layers[0] + 3.0 * errors.rounding;
                 if let Some(term) = &mut term {
                     term.settle(
                         &mut surface,
@@ -101,7 +101,8 @@ impl Upward<'_> {
             }
             self.watch.advance(1)?;
         }
-        let error = error + self.accuracy.step * (n / 2 + super::RESERVE) as f64;
+        // The windows and the quadrature, which no series measures, are allowed a step's error each time.
+        let error = error + self.accuracy.step * (n + super::RESERVE) as f64;
         Ok(Pass {
             surfaces,
             log_probability: log_probability.value(),
