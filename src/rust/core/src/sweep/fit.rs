@@ -193,7 +193,9 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
                 worst = worst.max(error);
             }
             // Rounding counts where the mass is, which `weight` bounds too loosely for values that large.
-            verdict.errors.layers[layer] = weight * if worst <= limit { worst.min(allowed) } else { worst };
+            // A patch that is kept without having converged is rough, and has not earned the discounts above.
+            verdict.errors.layers[layer] =
+                weight * if worst <= limit { worst.min(allowed) } else { worst + 20.0 * (worst - limit) };
             if (0..2).all(|i| {
                 ranges[i].0 <= self.mass.window.centre[i] && self.mass.window.centre[i] <= ranges[i].1
             }) {
