@@ -54,7 +54,7 @@ impl Accuracy {
         let step = job.settings.tolerance(TOLERANCES[rank - 1]).at(0.8 * depth) / (2 * (n + RESERVE)) as f64;
         // Moments do not grow with the depth, and differences of a likelihood magnify its error.
         let precise = wanted.moments || wanted.gradient || wanted.smooth || !wanted.terms.is_empty();
-        let loosest = if precise && job.settings.tol.is_none() { [2e-14, 1e-10][rank - 1] } else { 1e-5 };
+        let loosest = if precise && job.settings.tol.is_none() { [1e-13, 1e-10][rank - 1] } else { 1e-5 };
         Self::new(step.clamp(1e-15, loosest))
     }
 
@@ -121,7 +121,7 @@ fn by_general<const R: usize>(
     let error = if guide.converged { pass.error } else { f64::INFINITY };
     let mut estimate = Estimate { log_probability: pass.log_probability, error, ..Estimate::default() };
     if descend {
-        let rule = line::Rule { digits: accuracy.digits() + 6.0, ..accuracy.rule(1.0) };
+        let rule = line::Rule { digits: accuracy.digits() + 3.0, ..accuracy.rule(1.0) };
         let downward = Downward { layout, surfaces: &pass.surfaces, rule, watch };
         let laws = downward.laws(wanted.covariance)?;
         estimate.covariance = wanted.covariance.then(|| downward.covariance(&laws)).transpose()?;
