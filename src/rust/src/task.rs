@@ -78,10 +78,12 @@ fn solve(request: &Fields, matrix: &Matrix, watch: &Watch, has_sweep: &AtomicBoo
     };
     let (role, settings) =
         (if request.flag("precision") { Role::Precision } else { Role::Covariance }, &call.settings);
+    let draws = matches!(call.task, Task::Sample { .. } | Task::Expect { whole: true, .. });
     let analyse = || {
         matrix.validate(role, watch)?;
         let plan = Plan::new(matrix, role, settings, watch)?;
-        has_sweep.store(plan.admits(Method::Sweep).is_ok(), Relaxed);
+        let other = settings.method != Some(Method::Sweep);
+        has_sweep.store(other && plan.admits(Method::Sweep, draws).is_ok(), Relaxed);
         Ok::<_, Failure>(plan)
     };
     let small = matrix.size() <= if matches!(matrix, Matrix::Dense(_)) { 300 } else { 20_000 };
@@ -109,7 +111,7 @@ impl Call<'_> {
 
     fn answer(&self, plan: Plan, functions: Option<&dyn Functions>) -> Outcome<Reply> {
         if let Task::Plan = self.task {
-            self.settings.method.map_or(Ok(()), |method| plan.admits(method))?;
+            self.settings.method.map_or(Ok(()), |method| plan.admits(method, false))?;
             let [lower, upper, _] = self.vectors;
             let description =
                 plan.describe(|k| Interval::new(recycled(lower, k), recycled(upper, k)), &self.settings);

@@ -78,6 +78,14 @@ pub struct Marginal {
     pub variance_error: f64,
 }
 
+impl Marginal {
+    /// With the errors of a law whose density is off by this share, which moves a mean by about as many sds.
+    pub fn with_relative_error(self, relative: f64) -> Self {
+        let mean_error = relative * self.variance.sqrt() + 4.0 * f64::EPSILON * self.mean.abs();
+        Self { mean_error, variance_error: 3.0 * relative * self.variance, ..self }
+    }
+}
+
 /// The derivatives of log P in a coordinate's bounds. An observed value shares its derivative between them.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Slopes {

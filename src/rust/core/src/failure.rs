@@ -35,6 +35,16 @@ pub enum Failure {
     Rough,
 }
 
+impl Failure {
+    /// A failure in the block of the coordinates `indices`, in the numbering of the whole.
+    pub fn among(self, indices: &[usize]) -> Self {
+        match self {
+            Self::NotPositive { at } => Self::NotPositive { at: indices[at] },
+            other => other,
+        }
+    }
+}
+
 pub type Outcome<T> = Result<T, Failure>;
 
 /// The most numbers that any one array may hold: 3.2 GB, or a dense matrix of order 20,000.

@@ -1,9 +1,10 @@
 //! Which method answers a problem, and why.
 
 use crate::estimate::{Method, Settings};
-use crate::failure::Outcome;
+use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
-use crate::matrix::recursion::Ranked;
+use crate::matrix::recursion::{Ranked, Recursion};
+use crate::matrix::root::MOST_ROWS;
 use crate::matrix::structure::{Part, Structure};
 use crate::matrix::{Matrix, Role};
 use crate::watch::Watch;
@@ -11,8 +12,7 @@ use crate::{either_rank, montecarlo, sweep};
 
 /// Up to this many bounded or observed sites, a spec is written out as a dense matrix.
 pub const DENSE_SITES: usize = 4000;
-/// Every matrix up to this size has rank 2 or less.
-pub const ALWAYS_EXACT: usize = 5;
+
 pub const NEIGHBOURS: usize = 30;
 /// A sparse precision up to this size is inverted, since the dense methods can do more with it.
 const INVERTED: usize = 64;
@@ -29,7 +29,9 @@ pub enum Route {
     Markov,
     RankOne,
     RankTwo,
-    /// Dense, but of rank 2 once its observed and free coordinates are set aside.
+    /// At most five coordinates, with no recursion.
+    Few,
+    /// Dense, but as few once its observed and free coordinates are set aside.
     Reduced,
     Dense,
     Sparse,
@@ -57,11 +59,28 @@ impl<'a> Plan<'a> {
         Ok(Self { matrix, role, structure })
     }
 
+    /// Whether `method` can solve every part, and draw from it if `draws`.
+    pub fn admits(&self, method: Method, draws: bool) -> Outcome<()> {
+        self.structure.parts.iter().try_for_each(|part| match method {
+            Method::Hierarchical => hierarchical_case(part).map(|_| ()),
+            Method::Sweep if part.exact.is_none() && part.indices.len() > MOST_ROWS => {
+                Err(Failure::Unsupported("the matrix has no structure of rank 1 or 2"))
+            }
+            Method::Sweep if part.exact.is_none() && draws => {
+                Err(Failure::Unsupported("it cannot draw from a singular covariance"))
+            }
+            _ => Ok(()),
+        })
+    }
+
     pub fn route(&self, part: &Part, settings: &Settings) -> Route {
         match part.exact.as_ref().map(|exact| &exact.recursion) {
             Some(Ranked::One(recursion)) if recursion.is_markov() => Route::Markov,
             Some(Ranked::One(_)) => Route::RankOne,
             Some(Ranked::Two(_)) => Route::RankTwo,
+            None if part.indices.len() <= MOST_ROWS && settings.method != Some(Method::MonteCarlo) => {
+                Route::Few
+            }
             None => self.sampling_route(part.indices.len(), settings),
         }
     }
@@ -95,7 +114,7 @@ impl<'a> Plan<'a> {
                     let (observed, involved) =
                         (count(Interval::is_observed), whole - count(Interval::is_free));
                     match (self.sampling_route(involved, settings), involved - observed) {
-                        (Route::Dense, n) if n <= ALWAYS_EXACT && n < whole && !forced => {
+                        (Route::Dense, n) if n <= MOST_ROWS && n < whole && !forced => {
                             (Route::Reduced, n, observed)
                         }
                         (route, n) => (route, n, observed),
@@ -118,6 +137,7 @@ impl<'a> Plan<'a> {
             Some(Route::Markov) => (if forks { "Markov forest" } else { "Markov chain" }, Some(1)),
             Some(Route::RankOne) => ("quasiseparable", Some(1)),
             Some(Route::RankTwo) => ("quasiseparable", Some(2)),
+            Some(Route::Few) => ("singular, with at most five coordinates", Some(2)),
             Some(Route::Reduced) => ("dense, with at most five bounded coordinates", Some(2)),
             Some(Route::Dense) => ("dense", None),
             Some(Route::Sparse) => ("sparse precision", None),
@@ -125,6 +145,9 @@ impl<'a> Plan<'a> {
         };
         let (method, reason) = match (settings.method, rank) {
             (Some(method), _) => (method, "This method was asked for."),
+            (None, Some(_)) if route >= Some(Route::Few) => {
+                (Method::Sweep, "The sweep integrates up to five coordinates whatever their covariance.")
+            }
             (None, Some(_)) => (
                 Method::Sweep,
                 "The matrix has a recursion on at most two numbers, which the sweep integrates in O(N).",
@@ -144,6 +167,21 @@ impl<'a> Plan<'a> {
     }
 }
 
+/// The part's recursion, if the hierarchical solver has a case for it.
+pub fn hierarchical_case(part: &Part) -> Outcome<&Recursion<1>> {
+    // The inverse of a Markov chain has no drift.
+    let inverse_is_markov = |r: &Recursion<1>| {
+        (0..r.size()).all(|k| {
+            r.parent(k).is_none()
+                || r.steps[k].drift()[0][0].abs() <= 2.0 * f64::EPSILON * r.steps[k].f[0][0].abs()
+        })
+    };
+    match part.exact.as_ref().map(|exact| &exact.recursion) {
+        Some(Ranked::One(r)) if r.is_chain() && (r.is_markov() || inverse_is_markov(r)) => Ok(r),
+        _ => Err(Failure::Unsupported("the precision is neither tridiagonal nor exponential")),
+    }
+}
+
 /// The rough cost of integrating `n` coordinates, after conditioning on `observed` others.
 fn seconds(route: Route, n: usize, observed: usize, settings: &Settings) -> f64 {
     let draws = settings.draws.unwrap_or(montecarlo::affordable_draws(n)) as f64;
@@ -156,7 +194,7 @@ fn seconds(route: Route, n: usize, observed: usize, settings: &Settings) -> f64 
         }
         Route::Markov => n * 2e-6,
         Route::RankOne => n * 2e-5,
-        Route::RankTwo | Route::Reduced => n * 1e-3 + conditioning,
+        Route::RankTwo | Route::Few | Route::Reduced => n * 1e-3 + conditioning,
         Route::Dense => n * (draws * (5e-9 + 2e-11 * n) + 2e-10 * n * n) + conditioning,
         Route::Sparse => n * draws * 1.5e-8,
         Route::Vecchia => neighbours * (n * draws * 1.5e-9 + observed * 5e-6),

@@ -9,6 +9,7 @@ use super::chain::{innovation, Link};
 use super::weight::{Moments, Weight};
 use crate::failure::Outcome;
 use crate::interval::Interval;
+use crate::numeric::power_below;
 use crate::watch::Watch;
 
 const MOST_STEPS: usize = 200;
@@ -52,13 +53,8 @@ pub fn centre(links: &[Link], windows: &[Interval], pulls: &[f64], watch: &Watch
 
 /// Rounds a mean by far less than would move a tilt, so that the leaves of a stationary stretch stay equal.
 fn snap(mean: f64, precision: f64, variance: f64) -> f64 {
-    let unit = power_of_two(3e-7 / precision.sqrt().max(precision * variance.sqrt()));
+    let unit = power_below(3e-7 / precision.sqrt().max(precision * variance.sqrt()));
     (mean / unit).round() * unit
-}
-
-/// The largest power of two that is at most `x`.
-pub fn power_of_two(x: f64) -> f64 {
-    f64::from_bits(x.max(f64::MIN_POSITIVE).to_bits() & f64::INFINITY.to_bits())
 }
 
 struct Saddle<'a> {

@@ -2,9 +2,9 @@
 //!
 //! The product costs O(M^3), and the rest O(M^2).
 
-use super::centre::power_of_two;
 use crate::failure::{check_size, Outcome};
 use crate::numeric::lanes::{Lanes, LANES};
+use crate::numeric::power_below;
 use crate::vectorised;
 use crate::watch::Watch;
 use faer::linalg::matmul::matmul;
@@ -35,7 +35,7 @@ impl Grid {
         if (1e-20..1e20).contains(&largest) {
             return Self { values, exponent };
         }
-        let unit = power_of_two(largest.min(1e300));
+        let unit = power_below(largest.min(1e300));
         values *= 1.0 / unit;
         Self { values, exponent: exponent + unit.log2().round() as i64 }
     }

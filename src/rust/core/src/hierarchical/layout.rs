@@ -3,7 +3,7 @@
 //!
 //! Costs O(N), and a hash lookup for each leaf that differs from the one before it.
 
-use super::centre::{centre, power_of_two};
+use super::centre::centre;
 use super::chain::{Chain, Link};
 use super::factors::Factors;
 use super::tree::Tree;
@@ -11,6 +11,7 @@ use super::weight::Weight;
 use super::{Case, Request};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
+use crate::numeric::power_below;
 use crate::numeric::sum::Sum;
 use crate::observable::{Join, Tables, Term};
 use std::collections::HashMap;
@@ -51,7 +52,7 @@ impl<'a> Windows<'a> {
         let mut windows = self.intervals.to_vec();
         for (window, &(mean, sd)) in windows.iter_mut().zip(&self.spread).filter(|(x, (_, sd))| x.width > *sd)
         {
-            let (mean, reach, unit) = (window.clamp(mean), (radius + MARGIN) * sd, power_of_two(0.3 * sd));
+            let (mean, reach, unit) = (window.clamp(mean), (radius + MARGIN) * sd, power_below(0.3 * sd));
             let cut =
                 Interval::new(((mean - reach) / unit).floor() * unit, ((mean + reach) / unit).ceil() * unit);
             *window = (window.meet(&cut).filter(|part| part.width > 0.0 && part.width.is_finite()))

@@ -9,6 +9,7 @@ pub mod latent;
 pub mod neighbours;
 mod quasiseparable;
 pub mod recursion;
+pub mod root;
 pub mod sparse;
 mod state_space;
 pub mod structure;

@@ -5,6 +5,7 @@ use super::forest::Forest;
 use super::kernel::Kernel;
 use super::latent::{self, Latent};
 use super::recursion::{Ranked, Recursion};
+use super::root::MOST_ROWS;
 use super::sparse::Sparse;
 use super::{state_space, Matrix, Role};
 use crate::either_rank;
@@ -30,12 +31,6 @@ impl Exact {
     pub(super) fn inverse(self, mut order: Vec<usize>) -> (Vec<usize>, Self) {
         order.reverse();
         (order, Self { recursion: self.recursion.inverse(), latent: None, ..self })
-    }
-
-    /// How far the misfit can move log P. The derivative is half the trace of the misfit times the change
-    /// that truncation makes to the white second moments, and -log P, a divergence, bounds that change.
-    pub fn error(&self, depth: f64) -> f64 {
-        self.misfit * (depth + depth.sqrt())
     }
 
     fn class(&self) -> (bool, bool) {
@@ -140,12 +135,16 @@ impl Structure {
             indices.sort_unstable();
             return self.parts.push(Part { indices, exact: None });
         };
-        // The parts with recursions stay in front. A factor model keeps its part to itself.
+        // The parts that may grow stay in front. A factor model keeps its part to itself, and so does a block that
+        // is small enough to be integrated as a polytope.
+        let alone = |indices: &[usize], exact: &Exact| {
+            exact.latent.is_some() || (exact.class().0 && indices.len() <= MOST_ROWS)
+        };
+        if alone(&indices, &exact) {
+            return self.parts.push(Part { indices, exact: Some(exact) });
+        }
         for Part { indices: all, exact: kept } in &mut self.parts {
-            let Some(kept) = kept.as_mut().filter(|_| exact.latent.is_none()) else { break };
-            if kept.latent.is_some() {
-                continue;
-            }
+            let Some(kept) = kept.as_mut().filter(|kept| !alone(all, kept)) else { break };
             if kept.class() == exact.class()
                 || either_rank!(&exact.recursion, r => r.size() == 1 && !kept.class().0)
             {

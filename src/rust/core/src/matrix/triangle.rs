@@ -35,10 +35,8 @@ impl Triangle {
     pub fn of_block(precision: &Sparse, indices: &[usize], watch: &Watch) -> Outcome<(Self, Vec<usize>)> {
         let order: Vec<usize> =
             sparse_order(&precision.select(indices)).into_iter().map(|i| indices[i]).collect();
-        match Self::filled(&precision.select(&order), watch)?.factor(|_, pivot| pivot, watch) {
-            Err(Failure::NotPositive { at }) => Err(Failure::NotPositive { at: order[at] }),
-            factor => Ok((factor?, order)),
-        }
+        let factor = Self::filled(&precision.select(&order), watch)?.factor(|_, pivot| pivot, watch);
+        Ok((factor.map_err(|failure| failure.among(&order))?, order))
     }
 
     /// The upper triangle of a symmetric matrix, with zeros where its factor fills in.

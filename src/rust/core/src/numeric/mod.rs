@@ -15,3 +15,9 @@ pub mod tails;
 pub fn threads_available() -> bool {
     rayon::current_thread_index().is_some() && rayon::current_num_threads() > 1
 }
+
+/// The largest power of two that is at most `x`, or the least normal number.
+#[inline(always)]
+pub fn power_below(x: f64) -> f64 {
+    f64::from_bits(x.max(f64::MIN_POSITIVE).to_bits() & f64::INFINITY.to_bits())
+}

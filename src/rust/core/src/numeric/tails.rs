@@ -99,6 +99,21 @@ impl Tails {
         (split.inside, split.depth)
     }
 
+    /// The same for finite bounds at any distance. The mass is zero where `width` is negative.
+    #[inline(always)]
+    pub fn mass_of_any(&self, lower: Lanes, upper: Lanes, width: Lanes) -> (Lanes, Lanes) {
+        let (near, far, width) = (lower.max(-upper), upper.max(-lower), width.max(0.0));
+        let split = self.split(near, Some(far.max(near.abs())));
+        // Where the two tails would cancel, the density is expanded about the middle.
+        let (middle, spread) = (width.fma(0.5, near), width * far.max(1.0));
+        let (m, w) = (middle * middle, width * width);
+        let series = w.fma(m.fma(m - 6.0, 3.0) * (1.0 / 1920.0), (m - 1.0) * (1.0 / 24.0)).fma(w, 1.0);
+        (
+            spread.below(0.03, series * width * DENSITY_AT_ZERO, split.inside),
+            spread.below(0.03, m * 0.5, split.depth),
+        )
+    }
+
     /// The `u` quantile of a split, from whichever tail is the smaller.
     #[inline(always)]
     fn invert(&self, split: &Split, u: Lanes, complement: Lanes) -> Lanes {

@@ -151,6 +151,14 @@ impl Table {
         let first = self.pieces.partition_point(|piece| piece.upper <= lower);
         self.pieces[first..].iter().map(|piece| piece.upper).take_while(move |&edge| edge < upper)
     }
+
+    /// Whether no one polynomial fits both sides of `edge`, on the scale of the pieces there.
+    fn breaks_at(&self, edge: f64, least: f64) -> bool {
+        let (before, after) = (self.piece(edge - least), self.piece(edge + least));
+        let reach = (0.25 * (edge - before.lower).min(after.upper - edge)).max(least);
+        let values = Lanes(inner_nodes(edge - reach, edge + reach).0.map(|x| self.value(x)));
+        tail(&Piece::new(edge - reach, edge + reach, values).series) > 1e-11 * before.size.max(after.size)
+    }
 }
 
 impl Piece {
@@ -242,5 +250,15 @@ impl Tables {
         }
         cuts.sort_by(f64::total_cmp);
         cuts
+    }
+
+    /// The points of a window at which a factor jumps or kinks, increasing. Most cuts are neither.
+    pub fn breaks(&self, factor: &Factor, (lower, upper): (f64, f64)) -> Vec<f64> {
+        let (cuts, least) = (self.cuts(&[*factor], lower, upper), 1e-12 * (upper - lower));
+        let breaks =
+            |x: &f64| self.of(factor).breaks_at(factor.shift + factor.scale * x, least * factor.scale.abs());
+        let mut found: Vec<f64> = cuts[1..cuts.len() - 1].iter().copied().filter(breaks).collect();
+        found.dedup_by(|next, kept| *next - *kept < least);
+        found
     }
 }

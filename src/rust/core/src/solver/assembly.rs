@@ -1,9 +1,11 @@
 //! Builds the estimate for a law from those for its pieces.
 
-use crate::estimate::{Estimate, Job, Marginal, Method, Slopes};
+use crate::either_rank;
+use crate::estimate::{Estimate, Job, Marginal, Method, Slopes, Wanted};
 use crate::failure::{check_size, Failure, Outcome};
 use crate::interval::Interval;
 use crate::matrix::sparse::places;
+use crate::matrix::structure::Exact;
 use crate::observable::{Factor, Scaled};
 use faer::Mat;
 use std::collections::BTreeMap;
@@ -45,10 +47,8 @@ impl<'a> Assembly<'a> {
         method: impl FnOnce(&[Interval], &Job) -> Outcome<Estimate>,
     ) -> Outcome<Estimate> {
         let offset = |place: usize| offsets.get(place).copied().unwrap_or(0.0);
-        let place = places(
-            if job.wanted.terms.is_empty() { &[] } else { indices },
-            if job.wanted.terms.is_empty() { 0 } else { self.intervals.len() },
-        );
+        let place =
+            if job.wanted.terms.is_empty() { Vec::new() } else { places(indices, self.intervals.len()) };
         let terms = job.map_factors(|f| {
             place[f.at].map(|at| Factor { at, shift: f.shift + f.scale * offset(at), ..*f })
         });
@@ -145,4 +145,20 @@ pub fn classify(intervals: &[Interval], job: &Job) -> [Vec<usize>; 3] {
             .push(k);
     }
     classes
+}
+
+/// Completes an estimate made on the recursion with its volume, and with what the misfit can do to log P.
+///
+/// The derivative of log P is half the trace of the misfit times the change that truncation makes to the white
+/// second moments, and -log P, a divergence, bounds that change.
+pub fn complete(exact: &Exact, mut estimate: Estimate, intervals: &[Interval], wanted: &Wanted) -> Estimate {
+    estimate.log_volume = wanted.volume.then(|| either_rank!(&exact.recursion, r => r.log_volume()));
+    if exact.misfit > 0.0 {
+        // A density is a depth only against its own peak, which no scale of the data can move.
+        let scale = |k: usize| either_rank!(&exact.recursion, r => r.steps[k].sd.ln().abs());
+        let observed = (0..intervals.len()).filter(|&k| intervals[k].is_observed());
+        let depth = estimate.log_probability.abs() + observed.map(scale).sum::<f64>();
+        estimate.error += exact.misfit * (depth + depth.sqrt());
+    }
+    estimate
 }

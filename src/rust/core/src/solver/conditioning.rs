@@ -9,11 +9,12 @@ use crate::estimate::{Estimate, Job, Slopes, Wanted};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::matrix::neighbours::coarse_to_fine;
+use crate::matrix::root::MOST_ROWS;
 use crate::matrix::{Matrix, Role};
 use crate::montecarlo::{self, Law};
 use crate::numeric::dense;
 use crate::numeric::normal::LOG_ROOT_2PI;
-use crate::plan::{Plan, ALWAYS_EXACT};
+use crate::plan::{Plan, DENSE_SITES};
 use crate::watch::Watch;
 use faer::Mat;
 
@@ -54,7 +55,7 @@ impl Covariance<'_> {
     }
 
     fn log_volume(&self, watch: &Watch) -> Outcome<Option<f64>> {
-        if self.indices.len() > 2 * crate::plan::DENSE_SITES && !matches!(self.matrix, Matrix::Dense(_)) {
+        if self.indices.len() > 2 * DENSE_SITES && !matches!(self.matrix, Matrix::Dense(_)) {
             return Ok(None);
         }
         match self.factor(&(0..self.indices.len()).collect::<Vec<_>>(), watch) {
@@ -128,7 +129,7 @@ pub fn solve(covariance: Covariance, intervals: &[Interval], job: &Job) -> Outco
     let part = assembly.solve(&bounded, &means, &inner, |intervals, job| match intervals.len() {
         0 => Ok(Assembly::new(intervals, job)?.finish()),
         // Within an optimiser the method must not change with the parameters, as it could by a search.
-        n if reduced && (n <= ALWAYS_EXACT || !wanted.smooth) => {
+        n if reduced && (n <= MOST_ROWS || !wanted.smooth) => {
             let matrix = Matrix::Dense(remaining.as_ref());
             Solver::unchecked(Plan::new(&matrix, Role::Covariance, &job.settings, watch)?)
                 .solve(intervals, job)

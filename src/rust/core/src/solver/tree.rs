@@ -1,37 +1,23 @@
 //! Puts a part of the law into one of the hierarchical solver's two cases.
 
+use super::assembly::complete;
 use crate::estimate::{Estimate, Job, Method};
 use crate::failure::{Failure, Outcome};
 use crate::hierarchical::{self, Case, Request};
 use crate::interval::Interval;
 use crate::matrix::guide::Guide;
-use crate::matrix::recursion::{Ranked, Recursion};
+use crate::matrix::recursion::Recursion;
 use crate::matrix::structure::Part;
 use crate::matrix::Role;
 use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::numeric::sum::Sum;
 use crate::observable::Factor;
-use crate::plan::Plan;
+use crate::plan::{hierarchical_case, Plan};
 
 const TOLERANCE: f64 = 1e-11;
 
-/// The part's recursion, if the solver has a case for it.
-pub fn recursion(part: &Part) -> Outcome<&Recursion<1>> {
-    // The inverse of a Markov chain has no drift.
-    let inverse_is_markov = |r: &Recursion<1>| {
-        (0..r.size()).all(|k| {
-            r.parent(k).is_none()
-                || r.steps[k].drift()[0][0].abs() <= 2.0 * f64::EPSILON * r.steps[k].f[0][0].abs()
-        })
-    };
-    match part.exact.as_ref().map(|exact| &exact.recursion) {
-        Some(Ranked::One(r)) if r.is_chain() && (r.is_markov() || inverse_is_markov(r)) => Ok(r),
-        _ => Err(Failure::Unsupported("the precision is neither tridiagonal nor exponential")),
-    }
-}
-
 pub fn solve(plan: &Plan, part: &Part, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
-    let (wanted, recursion, n) = (&job.wanted, recursion(part)?, intervals.len());
+    let (wanted, recursion, n) = (&job.wanted, hierarchical_case(part)?, intervals.len());
     if wanted.moments || wanted.gradient || wanted.draws > 0 {
         return Err(Failure::Unsupported(
             "it gives only probabilities and expectations of low-rank functions",
@@ -68,14 +54,15 @@ pub fn solve(plan: &Plan, part: &Part, intervals: &[Interval], job: &Job) -> Out
         tolerance: job.settings.tolerance(TOLERANCE),
         watch: job.watch,
     })?;
-    Ok(Estimate {
+    let estimate = Estimate {
         log_probability: solution.log_integral - log_normaliser,
         error: solution.error + 2.0 * f64::EPSILON * (log_normaliser.abs() + n as f64),
         method: Method::Hierarchical,
         expectations: solution.expectations,
         tree: Some((solution.m, solution.merges)),
         ..Estimate::default()
-    })
+    };
+    Ok(part.exact.iter().fold(estimate, |estimate, exact| complete(exact, estimate, intervals, wanted)))
 }
 
 /// The user's own entries where there are any, so that equal leaves stay equal to the bit.

@@ -11,6 +11,7 @@ use crate::matrix::guide::Spread;
 use crate::matrix::recursion::Recursion;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::DENSITY_AT_ZERO;
+use crate::numeric::power_below;
 use crate::numeric::quadrature::gauss_legendre;
 use crate::vectorised;
 use crate::watch::Watch;
@@ -327,12 +328,6 @@ impl<'a> Markov<'a> {
         }
         Ok(())
     }
-}
-
-/// The power of two at or below a positive `x`.
-#[inline(always)]
-fn power_below(x: f64) -> f64 {
-    f64::from_bits(x.to_bits() & (0x7ff << 52))
 }
 
 /// The nodes that integrate `exp(b t - a t^2)` over [-1, 1] to a relative error of `exp(-digits)`, for any `b`

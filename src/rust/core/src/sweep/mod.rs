@@ -1,7 +1,6 @@
 //! The sweep: integrates a recursion one coordinate at a time, in O(N), with positive terms only.
-//! A Markov recursion tries `markov` first, and a two-factor model `factors`;
-//! the general path takes the rest, and all draws, covariances and
-//! expectations.
+//! A Markov recursion tries `markov` first, and a two-factor model `factors`. The general path takes the rest, and
+//! all draws, covariances and expectations. `polytope` takes up to five coordinates without a recursion.
 
 mod downward;
 mod draws;
@@ -11,8 +10,8 @@ mod layout;
 mod line;
 mod markov;
 mod mass;
+pub mod polytope;
 mod surface;
-
 mod upward;
 
 use crate::estimate::{Estimate, Job, Slopes};
@@ -183,12 +182,8 @@ fn finish<const R: usize>(
     if !estimate.log_probability.is_finite() || estimate.error.is_nan() {
         (estimate.log_probability, estimate.error) = (f64::NEG_INFINITY, f64::INFINITY);
     }
-    // An error in the log density moves a mean by about as many standard deviations.
     let relative = 10.0 * estimate.error.min(1.0) + TOLERANCES[R - 1];
-    for marginal in &mut estimate.marginals {
-        marginal.mean_error = relative * marginal.variance.sqrt() + 4.0 * f64::EPSILON * marginal.mean.abs();
-        marginal.variance_error = 3.0 * relative * marginal.variance;
-    }
+    estimate.marginals.iter_mut().for_each(|marginal| *marginal = marginal.with_relative_error(relative));
     if job.wanted.gradient && intervals.iter().any(Interval::is_observed) {
         let pulls = recursion
             .whiten_transposed(recursion.whiten(estimate.marginals.iter().map(|m| m.mean).collect()));
