@@ -1,6 +1,7 @@
 //! The binding between R and the core: one entry point, which takes a list and returns a list.
 //! Failures and panics come back as data, because raising an R error from here would skip destructors.
 
+mod answer;
 mod job;
 mod reply;
 mod request;

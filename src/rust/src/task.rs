@@ -1,43 +1,19 @@
-//! Turns a request into a call of the core, and its estimate into a reply.
+//! Reads a request's task, plans it, and chooses the thread on which it is answered.
 
+use crate::answer::{Call, Task};
 use crate::job::in_pool;
 use crate::reply::Reply;
 use crate::request::Fields;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use tmvn_core::estimate::{Estimate, Job, Method, Settings, Slopes, Wanted};
+use tmvn_core::estimate::Method;
 use tmvn_core::failure::{Failure, Outcome};
 use tmvn_core::interval::Interval;
-use tmvn_core::matrix::{recycled, Matrix, Role};
-use tmvn_core::numeric::dense::for_each;
-use tmvn_core::numeric::normal::LOG_ROOT_2PI;
-use tmvn_core::observable::{Functions, Scaled, Term};
+use tmvn_core::matrix::{Matrix, Role};
 use tmvn_core::plan::Plan;
-use tmvn_core::problem::Problem;
-use tmvn_core::quantile::quantile;
-use tmvn_core::solver::Solver;
 use tmvn_core::watch::Watch;
 
 /// Work expected to take fewer seconds than this runs on R's thread: starting a pool would be much of its cost.
 const BRIEF: f64 = 4e-3;
-
-enum Task<'a> {
-    Plan,
-    Probability { density: bool, gradient: bool },
-    Expect { terms: Vec<Term>, coefficients: Vec<f64>, whole: bool },
-    Moments { covariance: bool },
-    Sample { count: usize },
-    Quantile { levels: &'a [f64], two_sided: bool },
-}
-
-/// All that a worker needs of the request.
-struct Call<'a> {
-    task: Task<'a>,
-    /// Lower bounds, upper bounds and means.
-    vectors: [&'a [f64]; 3],
-    boxes: usize,
-    settings: Settings,
-    watch: &'a Watch,
-}
 
 pub fn run(request: &Fields) -> Reply {
     let (fields, watch) = (Fields::new(&request.list("matrix")), &Watch::default());
@@ -108,105 +84,4 @@ impl Call<'_> {
         matches!(self.task, Task::Plan)
             || (known && plain && description.seconds * self.boxes as f64 <= BRIEF)
     }
-
-    fn answer(&self, plan: Plan, functions: Option<&dyn Functions>) -> Outcome<Reply> {
-        if let Task::Plan = self.task {
-            self.settings.method.map_or(Ok(()), |method| plan.admits(method, false))?;
-            let [lower, upper, _] = self.vectors;
-            let description =
-                plan.describe(|k| Interval::new(recycled(lower, k), recycled(upper, k)), &self.settings);
-            let reply = Reply::default()
-                .method("method", description.method)
-                .text("structure", description.structure);
-            let reply = reply
-                .number("rank", description.rank.map(|rank| rank as f64))
-                .number("blocks", description.blocks as f64);
-            return Ok(reply
-                .text("reason", description.reason)
-                .number("seconds", description.seconds * self.boxes as f64));
-        }
-        let solver = &Solver::new(plan, &self.settings, self.watch)?;
-        let problem = |number: usize| {
-            let n = solver.size();
-            let [lower, upper, mean] =
-                self.vectors.map(|all| if all.len() > n { &all[number * n..][..n] } else { all });
-            Problem { solver, lower, upper, mean }
-        };
-        let (job, none) =
-            (|wanted| Job { wanted, settings: self.settings, watch: self.watch }, Wanted::default());
-        match &self.task {
-            Task::Plan => unreachable!("a plan was answered above"),
-            &Task::Probability { density, gradient } => {
-                let mut estimates = vec![Estimate::default(); self.boxes];
-                for_each(estimates.iter_mut().enumerate().collect(), |(number, estimate)| {
-                    *estimate = problem(number).probability(density, &job(Wanted { gradient, ..none }))?;
-                    self.watch.check()
-                })?;
-                let slopes = || estimates.iter().flat_map(|estimate| &estimate.slopes);
-                let reply = Reply::of(&estimates).numbers("gradient_mean", slopes().map(Slopes::in_mean));
-                Ok(reply
-                    .numbers("gradient_lower", slopes().map(|s| s.lower))
-                    .numbers("gradient_upper", slopes().map(|s| s.upper)))
-            }
-            Task::Expect { terms, coefficients, whole } => {
-                let job = job(Wanted { terms, functions, volume: true, ..none });
-                expect(problem(0), &job, coefficients, functions.filter(|_| *whole))
-            }
-            &Task::Moments { covariance } => {
-                let estimate = problem(0).solve_as_box(&job(Wanted { moments: true, covariance, ..none }))?;
-                let (reply, marginals) =
-                    (Reply::of(std::slice::from_ref(&estimate)), || estimate.marginals.iter());
-                let reply = reply
-                    .numbers("mean", marginals().map(|m| m.mean))
-                    .numbers("var", marginals().map(|m| m.variance));
-                let reply = reply.numbers("mean_error", marginals().map(|m| m.mean_error));
-                Ok(reply
-                    .numbers("var_error", marginals().map(|m| m.variance_error))
-                    .table("cov", estimate.covariance))
-            }
-            &Task::Sample { count } => {
-                let estimate = problem(0).solve_as_box(&job(Wanted { draws: count, ..none }))?;
-                let reply = Reply::of(std::slice::from_ref(&estimate)).flag("exact", estimate.pool.is_none());
-                Ok(reply.number("ess", estimate.pool).table("draws", estimate.draws))
-            }
-            &Task::Quantile { levels, two_sided } => {
-                let found = levels
-                    .iter()
-                    .map(|&p| quantile(solver, p, two_sided, &job(none)))
-                    .collect::<Outcome<Vec<_>>>()?;
-                let reply = Reply::of(&found.iter().map(|q| q.estimate.clone()).collect::<Vec<_>>());
-                Ok(reply
-                    .numbers("quantile", found.iter().map(|q| q.value))
-                    .numbers("quantile_error", found.iter().map(|q| q.error)))
-            }
-        }
-    }
-}
-
-fn expect(
-    problem: Problem,
-    job: &Job,
-    coefficients: &[f64],
-    whole: Option<&dyn Functions>,
-) -> Outcome<Reply> {
-    let mut estimate = problem.solve_as_box(job)?;
-    let terms = estimate
-        .expectations
-        .iter()
-        .zip(coefficients)
-        .map(|(term, &coefficient)| *term * Scaled::exact(coefficient));
-    let mut total = terms.reduce(|a, b| a + b).unwrap_or(Scaled::exact(1.0));
-    if let Some(functions) = whole {
-        let (average, unreliable) = problem.average(functions, job)?;
-        (total, estimate.unreliable) = (average, estimate.unreliable || unreliable);
-    }
-    let (plain, n) = (total.at_scale(0.0), problem.solver.size() as f64);
-    Ok(Reply::of(std::slice::from_ref(&estimate))
-        .number("expectation", plain.value)
-        .number("expectation_error", plain.error)
-        .number("log_abs_expectation", total.value.abs().ln() + total.log_scale)
-        .number("sign", if total.value == 0.0 { 0.0 } else { total.value.signum() })
-        .number("log_normaliser", estimate.log_volume.map(|volume| volume + n * LOG_ROOT_2PI))
-        .number("terms", estimate.tree.map(|tree| tree.0 as f64))
-        .number("merges", estimate.tree.map(|tree| tree.1 as f64)))
 }

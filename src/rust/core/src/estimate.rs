@@ -128,3 +128,9 @@ pub struct Estimate {
     /// The hierarchical solver's M and its number of merges.
     pub tree: Option<(usize, usize)>,
 }
+
+/// The error of a value under Vecchia's approximation, from it and the same under more neighbours, each with its
+/// own error. If they at least halve the bias, it is at most twice the change.
+pub fn with_bias((value, error): (f64, f64), (finer, finer_error): (f64, f64)) -> f64 {
+    error.hypot(finer_error) + if value == finer { 0.0 } else { 2.0 * (value - finer).abs() }
+}

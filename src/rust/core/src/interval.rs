@@ -1,5 +1,7 @@
 //! One side of a box, measured from the mean.
 
+use crate::numeric::normal::Truncated;
+
 /// The width is kept beside the ends, because subtracting a mean can round a narrow interval to a point.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Interval {
@@ -13,6 +15,12 @@ impl Interval {
 
     pub fn new(lower: f64, upper: f64) -> Self {
         Self { lower, upper, width: if lower == upper { 0.0 } else { upper - lower } }
+    }
+
+    /// `centre` plus or minus `reach`, rounded outwards to multiples of `unit`, so that the windows of a
+    /// stationary stretch are equal.
+    pub fn rounded(centre: f64, reach: f64, unit: f64) -> Self {
+        Self::new(((centre - reach) / unit).floor() * unit, ((centre + reach) / unit).ceil() * unit)
     }
 
     pub fn is_observed(&self) -> bool {
@@ -32,6 +40,11 @@ impl Interval {
     pub fn times(&self, factor: f64) -> Self {
         let (a, b) = (self.lower * factor, self.upper * factor);
         Self { lower: a.min(b), upper: a.max(b), width: self.width * factor.abs() }
+    }
+
+    /// The standard normal on the interval.
+    pub fn truncated(&self) -> Truncated {
+        Truncated::new(self.lower, self.upper, self.width)
     }
 
     pub fn clamp(&self, x: f64) -> f64 {

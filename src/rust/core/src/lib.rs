@@ -3,6 +3,7 @@
 //! Data flows one way: a `Matrix` gets a `Plan`, a `Solver` hands each independent part of a `Problem` to one
 //! method, and their `Estimate`s are put together. The methods know nothing of each other.
 
+mod average;
 pub mod estimate;
 pub mod failure;
 pub mod hierarchical;
@@ -14,6 +15,7 @@ pub mod observable;
 pub mod plan;
 pub mod problem;
 pub mod quantile;
+mod site;
 pub mod solver;
 mod sweep;
 pub mod tolerance;

@@ -129,7 +129,7 @@ impl<'a> Plan<'a> {
             parts.iter().zip(&assessed).map(|(part, own)| (part, own.0)).max_by_key(|own| own.1).unzip();
         let forks = hardest
             .and_then(|part| part.exact.as_ref())
-            .is_some_and(|exact| either_rank!(&exact.recursion, r => !r.is_chain()));
+            .is_some_and(|exact| either_rank!(&exact.recursion, r => !r.parents.is_chain()));
         let blocks = self.structure.blocks;
         let (structure, rank) = match route {
             None => ("constants", Some(0)),
@@ -172,12 +172,12 @@ pub fn hierarchical_case(part: &Part) -> Outcome<&Recursion<1>> {
     // The inverse of a Markov chain has no drift.
     let inverse_is_markov = |r: &Recursion<1>| {
         (0..r.size()).all(|k| {
-            r.parent(k).is_none()
+            r.parents.of(k).is_none()
                 || r.steps[k].drift()[0][0].abs() <= 2.0 * f64::EPSILON * r.steps[k].f[0][0].abs()
         })
     };
     match part.exact.as_ref().map(|exact| &exact.recursion) {
-        Some(Ranked::One(r)) if r.is_chain() && (r.is_markov() || inverse_is_markov(r)) => Ok(r),
+        Some(Ranked::One(r)) if r.parents.is_chain() && (r.is_markov() || inverse_is_markov(r)) => Ok(r),
         _ => Err(Failure::Unsupported("the precision is neither tridiagonal nor exponential")),
     }
 }

@@ -4,13 +4,12 @@
 
 use crate::failure::{check_size, Outcome};
 use crate::numeric::lanes::{Lanes, LANES};
-use crate::numeric::power_below;
+use crate::numeric::{parallel, power_below};
 use crate::vectorised;
 use crate::watch::Watch;
 use faer::linalg::matmul::matmul;
 use faer::{Accum, MatMut, MatRef, Par};
 use ndarray::{s, Array2, ArrayView2};
-use rayon::prelude::*;
 
 /// The multiplications in one uninterrupted part of a product.
 const BLOCK: usize = 1 << 25;
@@ -82,11 +81,7 @@ pub fn product(a: ArrayView2<f64>, b: ArrayView2<f64>, watch: &Watch) -> Outcome
         matmul(out, Accum::Replace, a.subrows(i * height, count), b, 1.0, Par::Seq);
         watch.check()
     };
-    if rows <= height {
-        block((0, &mut out))?;
-    } else {
-        out.par_chunks_mut(height * columns).enumerate().try_for_each(block)?;
-    }
+    parallel::for_each(out.chunks_mut(height * columns).enumerate(), block)?;
     Ok(Array2::from_shape_vec((rows, columns), out).expect("the length fits the shape"))
 }
 

@@ -8,7 +8,7 @@ use super::chain::{Chain, Link};
 use super::factors::Factors;
 use super::tree::Tree;
 use super::weight::Weight;
-use super::{Case, Request};
+use super::{Case, Request, TOO_FAR};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::numeric::power_below;
@@ -46,17 +46,14 @@ impl<'a> Windows<'a> {
         !self.spread.is_empty()
     }
 
-    /// The truncated marginals are sub-Gaussian, so each cut loses less than exp(-radius^2 / 2). The cuts are
-    /// rounded outwards, which keeps those of a stationary stretch equal.
+    /// The truncated marginals are sub-Gaussian, so each cut loses less than exp(-radius^2 / 2).
     fn at(&self, radius: f64) -> Outcome<Vec<Interval>> {
         let mut windows = self.intervals.to_vec();
         for (window, &(mean, sd)) in windows.iter_mut().zip(&self.spread).filter(|(x, (_, sd))| x.width > *sd)
         {
-            let (mean, reach, unit) = (window.clamp(mean), (radius + MARGIN) * sd, power_below(0.3 * sd));
-            let cut =
-                Interval::new(((mean - reach) / unit).floor() * unit, ((mean + reach) / unit).ceil() * unit);
+            let cut = Interval::rounded(window.clamp(mean), (radius + MARGIN) * sd, power_below(0.3 * sd));
             *window = (window.meet(&cut).filter(|part| part.width > 0.0 && part.width.is_finite()))
-                .ok_or(Failure::Unsupported("the box lies too far in the tail for a Fourier series"))?;
+                .ok_or(TOO_FAR)?;
         }
         Ok(windows)
     }
@@ -108,7 +105,7 @@ impl Setting {
         let origin = centre(&chain.links, &windows, followed, request.watch)?;
         let (tilts, form, size) = chain.apply(&origin);
         if !size.is_finite() {
-            return Err(Failure::Unsupported("the box lies too far in the tail for a Fourier series"));
+            return Err(TOO_FAR);
         }
         Ok(Self { windows, tables, pulls, origin, tilts, log_scale: (-0.5 * form, size) })
     }

@@ -29,6 +29,8 @@ use layout::Windows;
 use pass::Integral;
 use refine::{refine, Answer};
 
+const TOO_FAR: Failure = Failure::Unsupported("the box lies too far in the tail for a Fourier series");
+
 /// The range of M.
 const FEWEST_TERMS: usize = 4;
 const MOST_TERMS: usize = 2048;
@@ -84,7 +86,7 @@ pub fn solve(request: &Request) -> Outcome<Solution> {
     let whole = answer(None)?;
     let log_integral = log_size(whole.value);
     if !log_integral.is_finite() {
-        return Err(Failure::Unsupported("the box lies too far in the tail for a Fourier series"));
+        return Err(TOO_FAR);
     }
     let error = (log_integral - log_size(whole.best)).abs() + log_error(whole.best);
     let product = |term: &Term| Ok(expectation(&answer(Some(term))?, whole.value, whole.best));

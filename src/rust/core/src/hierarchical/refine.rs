@@ -52,11 +52,8 @@ impl Refiner<'_, '_> {
     /// The relative error sought, for an integral of this log.
     fn tolerance(&self, log_integral: f64) -> f64 {
         let asked = self.request.tolerance.at(log_integral - self.request.log_normaliser);
-        match self.integral.term {
-            Some(_) => asked.min(TEN_DIGITS),
-            None if self.request.terms.is_empty() && self.request.m.is_none() => asked.min(1e-4),
-            None => asked.min(TEN_DIGITS),
-        }
+        let plain = self.integral.term.is_none() && self.request.terms.is_empty() && self.request.m.is_none();
+        asked.min(if plain { 1e-4 } else { TEN_DIGITS })
     }
 
     /// Every coordinate adds its own tails. Past 8.6 they are below rounding.

@@ -7,7 +7,7 @@ use super::weight::Weight;
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::lanes;
-use crate::numeric::chebyshev::{combine, panel};
+use crate::numeric::chebyshev::{combine, panel, series};
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::vectorised;
 use crate::watch::Watch;
@@ -122,10 +122,7 @@ fn fit(re: Lanes, im: Lanes) -> [Complex64; LANES] {
     std::array::from_fn(|k| Complex64::new(re[k], im[k]))
 }
 
-/// Taking out one value keeps the rounding of the fixed matrices from biasing every leaf alike.
 #[inline(always)]
 fn powers(values: Lanes) -> Lanes {
-    let mut series = combine(&panel().powers, &combine(&panel().cardinal, &(values - values[LANES / 2])));
-    series[0] += values[LANES / 2];
-    series
+    combine(&panel().powers, &series(values))
 }

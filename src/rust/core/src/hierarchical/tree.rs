@@ -4,8 +4,8 @@
 //! subtrees. In the worst case nothing repeats, and there are N - 1 merges.
 
 use crate::failure::Outcome;
+use crate::numeric::parallel;
 use crate::watch::Watch;
-use rayon::prelude::*;
 use std::collections::HashMap;
 
 /// Nodes are numbered leaves first; children come before their parents, and the root last.
@@ -94,8 +94,7 @@ impl Tree {
     ) -> Outcome<T> {
         let mut walk = Walk { tree: self, known: HashMap::new(), leaf, merge };
         for group in &route.kept {
-            let values: Vec<_> =
-                group.par_iter().map(|&node| Ok((node, walk.value(node)?))).collect::<Outcome<_>>()?;
+            let values = parallel::map(group, |&node| Ok((node, walk.value(node)?)))?;
             walk.known.extend(values);
         }
         walk.value(self.nodes() - 1)
@@ -118,7 +117,7 @@ impl<T: Send + Sync> Walk<'_, T> {
         };
         let [a, b] = self.tree.children[inner];
         let fresh = |child: usize| (!self.known.contains_key(&child)).then(|| self.value(child)).transpose();
-        let (left, right) = rayon::join(|| fresh(a), || fresh(b));
+        let (left, right) = parallel::join(|| fresh(a), || fresh(b));
         let (left, right) = (left?, right?);
         let (left, right) = (left.as_ref(), right.as_ref());
         (self.merge)(inner, left.unwrap_or_else(|| &self.known[&a]), right.unwrap_or_else(|| &self.known[&b]))

@@ -15,7 +15,6 @@ use crate::tolerance::Tolerance;
 use crate::vectorised;
 use crate::watch::Watch;
 use faer::MatRef;
-use std::cell::OnceCell;
 
 /// The estimate of a norm from sixteen probes is low by more than this factor less than once in 100.
 const PROBE_MARGIN: f64 = 3.0;
@@ -35,25 +34,23 @@ pub fn detect(
     watch: &Watch,
 ) -> Outcome<Option<(Vec<usize>, Exact)>> {
     let entry = |i: usize, j: usize| matrix[(i.max(j), i.min(j))];
-    let (n, path) = (tree.order.len(), tree.is_chain());
+    let (n, path) = (tree.order.len(), tree.parents.is_chain());
     let mut given = tree.order.clone();
     given.sort_unstable();
     let reordered = path && given != tree.order && !given.iter().eq(tree.order.iter().rev());
     let along = |order: &'_ [usize], i: usize, j: usize| entry(order[i], order[j]);
     // Each candidate is an order, the role in which the recursion has this matrix, and the recursion.
-    type Candidate<'a> = (&'a [usize], Role, &'a dyn Fn(&[usize]) -> Option<Ranked>);
-    let sparse_inverse = |_: &[usize]| tree.markov_from_precision(entry).map(Ranked::One);
-    let markov = |_: &[usize]| tree.markov_from_covariance(entry).map(Ranked::One);
-    let band = |order: &[usize]| banded(n, |i, j| along(order, i, j), watch).map(Ranked::One);
-    let one = |order: &[usize]| realise(n, |i, j| along(order, i, j)).map(Ranked::One);
-    let two = |order: &[usize]| realise(n, |i, j| along(order, i, j)).map(Ranked::Two);
-    let latent = OnceCell::new();
+    type Candidate<'a> = (&'a [usize], Role, &'a dyn Fn(&[usize]) -> Option<Exact>);
+    let sparse_inverse = |_: &[usize]| tree.markov_from_precision(entry).map(Ranked::One).map(Exact::new);
+    let markov = |_: &[usize]| tree.markov_from_covariance(entry).map(Ranked::One).map(Exact::new);
+    let band = |order: &[usize]| banded(n, |i, j| along(order, i, j), watch).map(Ranked::One).map(Exact::new);
+    let one = |order: &[usize]| realise(n, |i, j| along(order, i, j)).map(Ranked::One).map(Exact::new);
+    let two = |order: &[usize]| realise(n, |i, j| along(order, i, j)).map(Ranked::Two).map(Exact::new);
     let factors = |order: &[usize]| {
-        let Latent { diag, loadings } =
-            latent.get_or_init(|| Latent::fit(n, |i, j| along(order, i, j))).as_ref()?;
-        factor(diag, loadings, watch).map(Ranked::Two)
+        let latent = Latent::fit(n, |i, j| along(order, i, j))?;
+        let recursion = Ranked::Two(factor(&latent.diag, &latent.loadings, watch)?);
+        Some(Exact { latent: Some(latent), ..Exact::new(recursion) })
     };
-    const FACTORS: usize = 5;
     let candidates: [(bool, Candidate); 8] = [
         (role == Role::Precision, (&tree.order, Role::Precision, &sparse_inverse)),
         (role == Role::Covariance || path, (&tree.order, Role::Covariance, &markov)),
@@ -67,23 +64,18 @@ pub fn detect(
         (true, (&given, Role::Covariance, &two)),
         (reordered, (&tree.order, Role::Covariance, &two)),
     ];
-    for (number, (_, (order, built_as, build))) in candidates.into_iter().enumerate().filter(|(_, own)| own.0)
-    {
+    for (_, (order, built_as, build)) in candidates.into_iter().filter(|own| own.0) {
         let built = build(order);
         watch.check()?;
-        let Some(recursion) = built else { continue };
-        let (misfit, is_rounding) = either_rank!(&recursion, r => measure(matrix, order, r, built_as));
+        let Some(mut exact) = built else { continue };
+        let (misfit, is_rounding) = either_rank!(&exact.recursion, r => measure(matrix, order, r, built_as));
         let allowed = match tolerance {
             Tolerance::Absolute(tol) => tol / n as f64,
             Tolerance::Relative(tol) => tol,
         };
         if misfit < LARGEST_MISFIT && (is_rounding || 2.0 * misfit <= allowed) {
             // Two coordinates are a Markov chain exactly; the probes see only their own rounding.
-            let exact = Exact {
-                recursion,
-                misfit: if n == 2 { 0.0 } else { misfit },
-                latent: latent.get().cloned().flatten().filter(|_| number == FACTORS),
-            };
+            exact.misfit = if n == 2 { 0.0 } else { misfit };
             return Ok(Some(if built_as == role {
                 (order.to_vec(), exact)
             } else {

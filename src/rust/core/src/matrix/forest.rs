@@ -1,14 +1,17 @@
 //! Forests on the coordinates, and the Markov recursions that they carry.
 
-use super::recursion::{Recursion, Step, ROOT};
+use super::parents::Parents;
+use super::recursion::{Recursion, Step};
 use super::sparse::Sparse;
+use crate::failure::Outcome;
+use crate::watch::Watch;
 use faer::MatRef;
 
 /// `order` lists the coordinates depth first, and `parents` holds positions in that list.
 #[derive(Clone, Debug, Default)]
 pub struct Forest {
     pub order: Vec<usize>,
-    pub parents: Vec<u32>,
+    pub parents: Parents,
 }
 
 impl Forest {
@@ -20,12 +23,11 @@ impl Forest {
             |j: usize| graph.column(j).filter(move |&(i, value)| i != j && value != 0.0).map(|(i, _)| i);
         let (mut forest, mut seen, mut stack) = (Self::default(), vec![false; n], Vec::new());
         for root in (0..n).filter(|&j| linked(j).count() <= 1).chain(0..n) {
-            stack.push((root, ROOT));
+            stack.push((root, None));
             while let Some((j, parent)) = stack.pop() {
                 if !std::mem::replace(&mut seen[j], true) {
-                    stack.extend(
-                        linked(j).rev().filter(|&i| !seen[i]).map(|i| (i, forest.order.len() as u32)),
-                    );
+                    stack
+                        .extend(linked(j).rev().filter(|&i| !seen[i]).map(|i| (i, Some(forest.order.len()))));
                     forest.order.push(j);
                     forest.parents.push(parent);
                 }
@@ -36,11 +38,12 @@ impl Forest {
 
     /// The spanning forest of the strongest entries of `matrix`, scaled by `weights`, by Prim's method in
     /// O(N^2). If the matrix or its inverse has a forest for a graph, this is it.
-    pub fn strongest(matrix: MatRef<f64>, weights: &[f64]) -> Self {
+    pub fn strongest(matrix: MatRef<f64>, weights: &[f64], watch: &Watch) -> Outcome<Self> {
         let n = weights.len();
         let mut waiting: Vec<(usize, f64, usize)> = (0..n).map(|i| (i, 0.0, i)).collect();
         let (mut links, mut next) = (vec![Vec::new(); n], 0);
         while !waiting.is_empty() {
+            watch.check()?;
             let (j, strength, from) = waiting.remove(next);
             if strength > 0.0 {
                 links[j].push((from, 1.0));
@@ -57,37 +60,23 @@ impl Forest {
                 }
             }
         }
-        Self::of_pattern(&Sparse::from_columns(links))
-    }
-
-    pub fn parent(&self, k: usize) -> Option<usize> {
-        (self.parents[k] != ROOT).then_some(self.parents[k] as usize)
-    }
-
-    pub fn is_chain(&self) -> bool {
-        (0..self.order.len()).all(|k| self.parent(k).is_none_or(|parent| parent + 1 == k))
+        Ok(Self::of_pattern(&Sparse::from_columns(links)))
     }
 
     pub fn trees(&self) -> impl Iterator<Item = Self> + '_ {
-        let mut first = 0;
-        self.parents.chunk_by(|_, &next| next != ROOT).map(move |parents| {
-            let order = self.order[first..first + parents.len()].to_vec();
-            let parents = parents.iter().map(|&p| if p == ROOT { ROOT } else { p - first as u32 }).collect();
-            first += order.len();
-            Self { order, parents }
-        })
+        self.parents.trees().map(|(nodes, parents)| Self { order: self.order[nodes].to_vec(), parents })
     }
 
     /// The Markov law that has these covariances on the forest's nodes and edges.
     pub fn markov_from_covariance(&self, entry: impl Fn(usize, usize) -> f64) -> Option<Recursion<1>> {
         let steps = self.order.iter().enumerate().map(|(k, &i)| {
-            let Some(j) = self.parent(k).map(|parent| self.order[parent]) else {
-                return markov_step(0.0, entry(i, i));
+            let Some(j) = self.parents.of(k).map(|parent| self.order[parent]) else {
+                return Step::markov(0.0, entry(i, i));
             };
             // The remainder of the division keeps the variance exact when the correlation is near 1.
             let (cross, above) = (entry(i, j), entry(j, j));
             let slope = cross / above;
-            markov_step(slope, (-slope).mul_add(cross, entry(i, i)) - (-slope).mul_add(above, cross) * slope)
+            Step::markov(slope, (-slope).mul_add(cross, entry(i, i)) - (-slope).mul_add(above, cross) * slope)
         });
         Recursion::forest(self.parents.clone(), steps.collect())
     }
@@ -95,18 +84,14 @@ impl Forest {
     /// The law whose precision has these entries on the forest's nodes and edges, and no others.
     pub fn markov_from_precision(&self, entry: impl Fn(usize, usize) -> f64) -> Option<Recursion<1>> {
         let mut pivots: Vec<f64> = self.order.iter().map(|&i| entry(i, i)).collect();
-        let mut steps = vec![markov_step(0.0, 0.0); pivots.len()];
+        let mut steps = vec![Step::markov(0.0, 0.0); pivots.len()];
         for k in (0..pivots.len()).rev() {
-            let cross = self.parent(k).map_or(0.0, |parent| entry(self.order[k], self.order[parent]));
-            steps[k] = markov_step(-cross / pivots[k], pivots[k].recip());
-            if let Some(parent) = self.parent(k) {
+            let cross = self.parents.of(k).map_or(0.0, |parent| entry(self.order[k], self.order[parent]));
+            steps[k] = Step::markov(-cross / pivots[k], pivots[k].recip());
+            if let Some(parent) = self.parents.of(k) {
                 pivots[parent] += cross * steps[k].c[0];
             }
         }
         Recursion::forest(self.parents.clone(), steps)
     }
-}
-
-fn markov_step(slope: f64, variance: f64) -> Step<1> {
-    Step { c: [slope], f: [[0.0]], g: [1.0], sd: variance.sqrt() }
 }

@@ -6,8 +6,9 @@
 use super::recursion::{Recursion, Step};
 use crate::failure::Outcome;
 use crate::interval::Interval;
-use crate::numeric::normal::Truncated;
+
 use crate::numeric::small::*;
+use crate::site::Matched;
 use crate::watch::Watch;
 
 const MOST_ROUNDS: usize = 200;
@@ -133,7 +134,7 @@ impl<const R: usize> Passes<'_, R> {
         self.future.fill(Gaussian::ZERO);
         for (k, step) in recursion.steps.iter().enumerate().rev() {
             self.watch.check()?;
-            if let Some(parent) = recursion.parent(k) {
+            if let Some(parent) = recursion.parents.of(k) {
                 let (conditional, message) = Conditional::given(step, &self.future[k]);
                 self.future[parent] =
                     self.future[parent].plus(1.0, message.plus(1.0, conditional.message(self.sites[k])));
@@ -143,8 +144,8 @@ impl<const R: usize> Passes<'_, R> {
             self.watch.check()?;
             let (conditional, message) = Conditional::given(step, &self.future[k]);
             let own = |site: Site| message.plus(1.0, conditional.message(site));
-            let mut state = recursion.parent(k).map_or(Gaussian::ZERO, |parent| self.past[parent]);
-            let fork = recursion.parent(k).filter(|_| self.branches).map(|parent| {
+            let mut state = recursion.parents.of(k).map_or(Gaussian::ZERO, |parent| self.past[parent]);
+            let fork = recursion.parents.of(k).filter(|_| self.branches).map(|parent| {
                 let mut siblings = self.future[parent].plus(-1.0, own(self.sites[k]));
                 if siblings.matrix[0][0] < 1e-14 * self.future[parent].matrix[0][0] {
                     siblings.matrix = diagonal(0.0);
@@ -195,7 +196,8 @@ impl<const R: usize> Guide<R> {
         let sites: Vec<Site> = intervals.iter().zip(&recursion.steps).map(pin).collect();
         let pinned = sites.iter().any(|site| site.precision > 0.0);
         let (future, past) = (vec![Gaussian::ZERO; n], vec![Gaussian::ZERO; n]);
-        let mut passes = Passes { recursion, sites, future, past, branches: !recursion.is_chain(), watch };
+        let mut passes =
+            Passes { recursion, sites, future, past, branches: !recursion.parents.is_chain(), watch };
         let mut guide = Self {
             spreads: vec![Spread::default(); n],
             states: Vec::new(),
@@ -225,20 +227,17 @@ impl<const R: usize> Guide<R> {
                 if interval.is_observed() {
                     return;
                 }
-                let (sd, standard) = (variance.sqrt(), interval.from(mean).times(variance.sqrt().recip()));
-                let tilted = Truncated::new(standard.lower, standard.upper, standard.width);
+                let Matched { precision, shift, centre, share, law } =
+                    Matched::new(interval, mean, variance, 1e-14);
                 if round == 0 {
-                    guide.depth -= tilted.log_mass();
+                    guide.depth -= law.log_mass();
                 }
-                let (centre, share) =
-                    (interval.clamp(mean + sd * tilted.mean), tilted.variance.clamp(1e-14, 1.0));
-                let precision = (share.recip() - 1.0) / variance;
-                site.shift += step * (precision * centre + tilted.mean / sd - site.shift);
+                site.shift += step * (shift - site.shift);
                 site.precision += step * (precision - site.precision);
                 let moved =
                     (centre - std::mem::replace(&mut spread.centre, centre)).abs() - 1e-12 * centre.abs();
                 // Slow drift is the risk in long chains, so a patient criterion gives way only late.
-                settled &= moved <= (0.03 * spread.sd).min(0.3 * sd * share.sqrt())
+                settled &= moved <= (0.03 * spread.sd).min(0.3 * (variance * share).sqrt())
                     || (round > 30 && moved <= 0.003 * spread.sd);
                 close &= moved <= 0.1 * spread.sd;
             })?;

@@ -4,13 +4,12 @@
 //! x_k given the past ~ N(c_k' s, sd_k^2)        y_k = F_k s + g_k x_k
 //! ```
 //!
-//! where s is the state y that the parent of k left, or zero at a root. Parents come before their children.
+//! where s is the state y that the parent of k left, or zero at a root.
 
+use super::parents::Parents;
 use crate::numeric::small::*;
 use crate::numeric::sum::Sum;
 use std::ops::{Add, Mul};
-
-pub const ROOT: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Step<const R: usize> {
@@ -18,6 +17,13 @@ pub struct Step<const R: usize> {
     pub f: Square<R>,
     pub g: Vector<R>,
     pub sd: f64,
+}
+
+impl Step<1> {
+    /// A coordinate that is its own state, with this `slope` in its parent and this `variance` given it.
+    pub fn markov(slope: f64, variance: f64) -> Self {
+        Self { c: [slope], f: [[0.0]], g: [1.0], sd: variance.sqrt() }
+    }
 }
 
 impl<const R: usize> Step<R> {
@@ -35,7 +41,7 @@ impl<const R: usize> Step<R> {
 #[derive(Clone, Debug, Default)]
 pub struct Recursion<const R: usize> {
     pub steps: Vec<Step<R>>,
-    pub parents: Vec<u32>,
+    pub parents: Parents,
 }
 
 /// Numbers, or lanes of them.
@@ -50,14 +56,10 @@ impl<const R: usize> Recursion<R> {
     /// A chain, or `None` if a conditional variance is not positive.
     pub fn chain(steps: Vec<Step<R>>) -> Option<Self> {
         let forgets = |step: &Step<R>| step.c == [0.0; R] && step.f == [[0.0; R]; R];
-        let parents = steps
-            .iter()
-            .enumerate()
-            .map(|(k, step)| if k == 0 || forgets(step) { ROOT } else { k as u32 - 1 });
-        Self::forest(parents.collect(), steps)
+        Self::forest(Parents::chains(steps.len(), |k| forgets(&steps[k])), steps)
     }
 
-    pub fn forest(parents: Vec<u32>, steps: Vec<Step<R>>) -> Option<Self> {
+    pub fn forest(parents: Parents, steps: Vec<Step<R>>) -> Option<Self> {
         steps.iter().all(|step| step.sd > 0.0 && step.sd.is_finite()).then_some(Self { steps, parents })
     }
 
@@ -65,24 +67,15 @@ impl<const R: usize> Recursion<R> {
         self.steps.len()
     }
 
-    #[inline(always)]
-    pub fn parent(&self, k: usize) -> Option<usize> {
-        (self.parents[k] != ROOT).then_some(self.parents[k] as usize)
-    }
-
-    pub fn is_chain(&self) -> bool {
-        (0..self.size()).all(|k| self.parent(k).is_none_or(|parent| parent + 1 == k))
-    }
-
     /// Whether each coordinate depends on its parent alone.
     pub fn is_markov(&self) -> bool {
-        R == 1 && (0..self.size()).all(|k| self.parents[k] == ROOT || self.steps[k].f[0][0] == 0.0)
+        R == 1 && (0..self.size()).all(|k| self.parents.of(k).is_none() || self.steps[k].f[0][0] == 0.0)
     }
 
     /// For a Markov recursion, the slope of a coordinate's mean in its parent.
     #[inline(always)]
     pub fn slope(&self, k: usize) -> f64 {
-        self.parent(k).map_or(0.0, |parent| self.steps[k].c[0] * self.steps[parent].g[0])
+        self.parents.of(k).map_or(0.0, |parent| self.steps[k].c[0] * self.steps[parent].g[0])
     }
 
     /// Half the log determinant of the covariance.
@@ -95,22 +88,18 @@ impl<const R: usize> Recursion<R> {
     pub fn inverse(mut self) -> Self {
         for (k, step) in self.steps.iter_mut().enumerate() {
             let (f, g) =
-                if self.parents[k] == ROOT { (diagonal(0.0), [0.0; R]) } else { (step.drift(), step.c) };
+                if self.parents.of(k).is_none() { (diagonal(0.0), [0.0; R]) } else { (step.drift(), step.c) };
             *step = Step { c: scaled(step.g, -1.0), f: transpose(f), g, sd: step.sd.recip() };
         }
         self.steps.reverse();
-        self.parents.reverse();
-        for k in (0..self.size()).rev() {
-            self.parents[k] = if k == 0 || self.parents[k - 1] == ROOT { ROOT } else { k as u32 - 1 };
-        }
+        let n = self.size();
+        self.parents = Parents::chains(n, |k| self.parents.of(n - k).is_none());
         self
     }
 
     /// Adds an independent block.
     pub fn append(&mut self, other: Self) {
-        let offset = self.size() as u32;
-        self.parents
-            .extend(other.parents.iter().map(|&parent| if parent == ROOT { ROOT } else { parent + offset }));
+        self.parents.append(&other.parents);
         self.steps.extend(other.steps);
     }
 
@@ -118,7 +107,7 @@ impl<const R: usize> Recursion<R> {
     fn walk<T: Linear>(&self, mut next: impl FnMut(usize, T) -> T) {
         let mut states: Vec<[T; R]> = Vec::with_capacity(self.size());
         for (k, step) in self.steps.iter().enumerate() {
-            let state = self.parent(k).map_or([T::from(0.0); R], |parent| states[parent]);
+            let state = self.parents.of(k).map_or([T::from(0.0); R], |parent| states[parent]);
             let x = next(k, weigh(step.c, state));
             states.push(std::array::from_fn(|i| weigh(step.f[i], state) + x * step.g[i]));
         }
@@ -149,7 +138,7 @@ impl<const R: usize> Recursion<R> {
         for (k, step) in self.steps.iter().enumerate().rev() {
             let (own, pull) = (z[k] * step.sd.recip(), pulls[k]);
             z[k] = own + weigh(step.g, pull);
-            if let Some(parent) = self.parent(k) {
+            if let Some(parent) = self.parents.of(k) {
                 let back = transpose(step.f);
                 pulls[parent] =
                     std::array::from_fn(|i| pulls[parent][i] + weigh(back[i], pull) + own * -step.c[i]);
@@ -161,7 +150,7 @@ impl<const R: usize> Recursion<R> {
     pub fn variances(&self) -> Vec<f64> {
         let mut states: Vec<Square<R>> = Vec::with_capacity(self.size());
         let each = self.steps.iter().enumerate().map(|(k, step)| {
-            let state = self.parent(k).map_or(diagonal(0.0), |parent| states[parent]);
+            let state = self.parents.of(k).map_or(diagonal(0.0), |parent| states[parent]);
             states.push(plus_outer(sandwich(step.drift(), state), step.sd * step.sd, step.g, step.g));
             dot(step.c, apply(state, step.c)).max(0.0) + step.sd * step.sd
         });

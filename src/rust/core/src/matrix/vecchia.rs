@@ -3,7 +3,7 @@
 use super::sparse::Sparse;
 use super::triangle::Triangle;
 use crate::failure::Outcome;
-use crate::numeric::dense::for_each;
+use crate::numeric::parallel::for_each;
 use crate::vectorised;
 use crate::watch::Watch;
 
@@ -19,7 +19,7 @@ pub fn approximate(
     watch: &Watch,
 ) -> Outcome<Triangle> {
     let mut columns = vec![Vec::new(); neighbours.len()];
-    for_each(columns.chunks_mut(64).enumerate().collect(), |(chunk, columns)| {
+    for_each(columns.chunks_mut(64).enumerate(), |(chunk, columns)| {
         for (i, column) in columns.iter_mut().enumerate() {
             let k = 64 * chunk + i;
             let places: Vec<usize> =

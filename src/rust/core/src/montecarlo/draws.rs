@@ -2,14 +2,15 @@
 //! pool, refreshed by Gibbs sweeps.
 
 use super::conditionals::Conditionals;
-use super::in_waves;
 use super::points::Points;
 use super::proposal::{Cloud, Family, Proposal};
+use super::replicates::in_waves;
 use super::resampling::systematic;
 use super::summary::{effective_size, relative_weights};
 use crate::estimate::{Estimate, Job};
 use crate::failure::{Failure, Outcome};
 use crate::numeric::lanes::{flat, flat_mut, LANES};
+use crate::numeric::parallel::for_each;
 use crate::numeric::random::{branch, Random};
 use crate::vectorised;
 use faer::Mat;
@@ -124,7 +125,7 @@ fn by_resampling(proposal: &dyn Proposal, family: &dyn Family, job: &Job) -> Out
 }
 
 fn refresh(conditionals: &Conditionals, rows: &mut [Vec<f64>], job: &Job) -> Outcome<()> {
-    crate::numeric::dense::for_each(rows.chunks_mut(2 * LANES).enumerate().collect(), |(group, rows)| {
+    for_each(rows.chunks_mut(2 * LANES).enumerate(), |(group, rows)| {
         let (mut cloud, mut random) = (Cloud::default(), Random::new(branch(job.settings.seed, 4), group));
         cloud.prepare(rows[0].len(), rows.len(), 0.0);
         for (k, values) in flat_mut(&mut cloud.values).chunks_mut(cloud.blocks * LANES).enumerate() {

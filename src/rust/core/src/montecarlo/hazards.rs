@@ -5,7 +5,7 @@ use super::proposal::{Fitted, Step};
 use crate::numeric::normal::Truncated;
 
 /// An event this many times less likely than one in the draws is missed once in 100.
-const MISSED: f64 = 4.6;
+pub const MISSED: f64 = 4.6;
 /// A coordinate with less than this share of its sd left crosses its bound almost as a step function.
 const SHARP: f64 = 0.03;
 

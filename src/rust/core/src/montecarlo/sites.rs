@@ -3,7 +3,7 @@
 
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
-use crate::numeric::normal::Truncated;
+use crate::site::Matched;
 
 const DAMPING: f64 = 0.7;
 const MOST_ROUNDS: usize = 60;
@@ -46,11 +46,9 @@ pub fn propagate(
         for (k, interval) in intervals.iter().enumerate().filter(|(_, interval)| !interval.is_free()) {
             let variance = current.cavities[k];
             let (mean, sd) = (current.mean[k] - variance * current.tilt[k], variance.sqrt());
-            let standard = interval.from(mean).times(sd.recip());
-            let tilted = Truncated::new(standard.lower, standard.upper, standard.width);
-            let (centre, share) = (mean + sd * tilted.mean, tilted.variance.clamp(NARROWEST, 1.0));
-            target.precisions[k] = (share.recip() - 1.0) / variance;
-            target.shifts[k] = target.precisions[k] * centre + tilted.mean / sd;
+            let Matched { precision, shift, centre, share, .. } =
+                Matched::new(interval, mean, variance, NARROWEST);
+            (target.precisions[k], target.shifts[k]) = (precision, shift);
             let (gap, ratio) = (
                 (centre - current.mean[k]) / (sd * share.sqrt()),
                 share * (1.0 + sites.precisions[k] * variance),

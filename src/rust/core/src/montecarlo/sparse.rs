@@ -11,8 +11,8 @@ use crate::failure::Outcome;
 use crate::interval::Interval;
 use crate::matrix::sparse::Sparse;
 use crate::matrix::triangle::Triangle;
-use crate::numeric::dense::for_each;
 use crate::numeric::lanes::{Lanes, LANES};
+use crate::numeric::parallel::for_each;
 use crate::numeric::random::Random;
 use crate::numeric::tails::tails;
 use crate::vectorised;
@@ -155,7 +155,7 @@ fn regress(factor: &Triangle, k: usize, scale: f64, earlier: &[Lanes], out: &mut
 fn variances(factor: &Triangle, watch: &Watch) -> Outcome<Vec<f64>> {
     let n = factor.size();
     let mut groups = vec![vec![0.0; n]; PROBE_GROUPS];
-    for_each(groups.iter_mut().enumerate().collect(), |(group, sums)| {
+    for_each(groups.iter_mut().enumerate(), |(group, sums)| {
         let (mut random, mut values) = (Random::new(0, group), vec![Lanes::ZERO; 4 * n]);
         vectorised!({
             for (k, sum) in sums.iter_mut().enumerate() {

@@ -30,8 +30,7 @@ pub fn minimax_tilt(factor: MatRef<f64>, fitted: &Fitted, watch: &Watch) -> Outc
     let assess = |psi: Vec<f64>| {
         let shifts = dense::times(coupling.as_ref(), &psi);
         let interval = |k: usize| fitted.intervals[k].times(factor[(k, k)].recip()).from(shifts[k]);
-        let laws: Vec<Truncated> =
-            (0..n).map(interval).map(|i| Truncated::new(i.lower, i.upper, i.width)).collect();
+        let laws: Vec<Truncated> = (0..n).map(|k| interval(k).truncated()).collect();
         let gap = laws.iter().zip(&psi).map(|(law, psi)| (law.mean - psi).powi(2)).sum::<f64>().sqrt();
         (psi, shifts, laws, gap)
     };

@@ -14,15 +14,27 @@ pub struct Panel {
     pub cardinal: [Lanes; LANES],
     /// Row k holds the coefficients of T_k in powers of x.
     pub powers: [Lanes; LANES],
+    /// `powers` and `cardinal`, transposed: they turn the integrals of the powers into weights on the nodes.
+    pub transposed: [[Lanes; LANES]; 2],
 }
 
 pub fn panel() -> &'static Panel {
     static PANEL: OnceLock<Panel> = OnceLock::new();
-    PANEL.get_or_init(|| Panel {
-        nodes: lanes!(i => node(i, LANES)),
-        cardinal: std::array::from_fn(|i| lanes!(k => cardinal(i, k, LANES))),
-        powers: powers::<LANES>().map(Lanes),
+    PANEL.get_or_init(|| {
+        let cardinal = std::array::from_fn(|i| lanes!(k => cardinal(i, k, LANES)));
+        let powers = powers::<LANES>().map(Lanes);
+        let transposed = [powers, cardinal].map(|map| std::array::from_fn(|j| lanes!(i => map[i][j])));
+        Panel { nodes: lanes!(i => node(i, LANES)), cardinal, powers, transposed }
     })
+}
+
+/// The series through `values` at a panel's nodes. Taking one value out first keeps a constant exact, and
+/// rounding relative to their range.
+#[inline(always)]
+pub fn series(values: Lanes) -> Lanes {
+    let mut series = combine(&panel().cardinal, &(values - values[LANES / 2]));
+    series[0] += values[LANES / 2];
+    series
 }
 
 /// The sum of `rows[i] * weights[i]`.
@@ -85,7 +97,7 @@ mod tests {
 
     #[test]
     fn both_forms_reproduce_a_smooth_function() {
-        let series = combine(&panel().cardinal, &panel().nodes.exp());
+        let series = series(panel().nodes.exp());
         assert!(tail(&series) < 1e-14);
         assert!((evaluate(&series.0, 0.3) - 0.3f64.exp()).abs() < 1e-15);
         assert!((Lanes::from(0.3).polynomial(&fit::<17>(f64::exp))[0] - 0.3f64.exp()).abs() < 2e-15);

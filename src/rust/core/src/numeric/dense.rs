@@ -1,6 +1,7 @@
 //! Dense products and factorisations, cut into fixed tiles for faer's kernels. Fixed tiles give the same
 //! bits on any number of threads, and a place to notice an interrupt.
 
+use super::parallel::for_each;
 use crate::failure::{Failure, Outcome};
 use crate::vectorised;
 use crate::watch::Watch;
@@ -10,18 +11,9 @@ use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, Mat, MatMut, MatRef, Par};
-use rayon::prelude::*;
 
 const TILE: usize = 128;
 const TALL: usize = 2048;
-
-/// Runs `job` on each item, in parallel if there are several.
-pub fn for_each<T: Send>(items: Vec<T>, job: impl Fn(T) -> Outcome<()> + Sync + Send) -> Outcome<()> {
-    if items.len() < 2 || !super::threads_available() {
-        return items.into_iter().try_for_each(job);
-    }
-    items.into_par_iter().try_for_each(job)
-}
 
 /// Runs `job` on each band of columns, with the number of its first column.
 pub fn by_bands(

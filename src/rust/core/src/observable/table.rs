@@ -2,7 +2,7 @@
 
 use super::{Factor, Functions, Term};
 use crate::failure::{Failure, Outcome};
-use crate::numeric::chebyshev::{self, combine, tail};
+use crate::numeric::chebyshev::{self, tail};
 use crate::numeric::lanes::{Lanes, LANES};
 use std::collections::BTreeMap;
 
@@ -163,10 +163,7 @@ impl Table {
 
 impl Piece {
     fn new(lower: f64, upper: f64, values: Lanes) -> Self {
-        // Taking out one value keeps a constant exact.
-        let mut series = combine(&chebyshev::panel().cardinal, &(values - values[LANES / 2]));
-        series[0] += values[LANES / 2];
-        Self { lower, upper, series, size: values.abs().largest() }
+        Self { lower, upper, series: chebyshev::series(values), size: values.abs().largest() }
     }
 
     fn value(&self, x: f64) -> f64 {

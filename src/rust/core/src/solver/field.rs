@@ -2,7 +2,7 @@
 
 use super::assembly::{classify, Assembly};
 use super::conditioning::Covariance;
-use crate::estimate::{Estimate, Job, Slopes, Wanted};
+use crate::estimate::{with_bias, Estimate, Job, Method, Slopes, Wanted};
 use crate::failure::{check_size, Outcome};
 use crate::interval::Interval;
 use crate::matrix::neighbours::{coarse_to_fine, Ordering};
@@ -79,7 +79,7 @@ fn given_observed(
     let observed = || (0..intervals.len()).filter(|&k| intervals[k].is_observed());
     estimate.log_probability += density - observed().count() as f64 * LOG_ROOT_2PI;
     estimate.error += 1e-12 * density.abs();
-    estimate.method = crate::estimate::Method::MonteCarlo;
+    estimate.method = Method::MonteCarlo;
     if job.wanted.gradient {
         let pulls = precision(&estimate.marginals.iter().map(|marginal| marginal.mean).collect::<Vec<_>>());
         observed().for_each(|k| estimate.slopes[k] = Slopes::shared(-pulls[k]));
@@ -87,8 +87,7 @@ fn given_observed(
     Ok(estimate)
 }
 
-/// Solves under Vecchia's approximation, and again with twice the neighbours. If doubling them at least halves
-/// the bias, it is at most twice the change.
+/// Solves under Vecchia's approximation, and again with twice the neighbours, which shows the bias.
 pub fn approximately(covariance: Covariance, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
     let (wanted, count) = (job.wanted, job.settings.neighbours.unwrap_or(NEIGHBOURS));
     let [observed, bounded, free] = classify(intervals, job);
@@ -111,17 +110,16 @@ pub fn approximately(covariance: Covariance, intervals: &[Interval], job: &Job) 
     }
     let check = Job { wanted: Wanted { covariance: false, gradient: false, ..wanted }, ..*job };
     let finer = with_neighbours(covariance, &ordering, more, intervals, &check)?;
-    let widen = |error: &mut f64, own: f64, other: f64, other_error: f64| {
-        *error = error.hypot(other_error) + if own == other { 0.0 } else { 2.0 * (own - other).abs() }
-    };
-    widen(&mut estimate.error, estimate.log_probability, finer.log_probability, finer.error);
+    estimate.error =
+        with_bias((estimate.log_probability, estimate.error), (finer.log_probability, finer.error));
     for (own, other) in estimate.marginals.iter_mut().zip(&finer.marginals) {
-        widen(&mut own.mean_error, own.mean, other.mean, other.mean_error);
-        widen(&mut own.variance_error, own.variance, other.variance, other.variance_error);
+        own.mean_error = with_bias((own.mean, own.mean_error), (other.mean, other.mean_error));
+        own.variance_error =
+            with_bias((own.variance, own.variance_error), (other.variance, other.variance_error));
     }
     for (own, other) in estimate.expectations.iter_mut().zip(&finer.expectations) {
         let other = other.at_scale(own.log_scale);
-        widen(&mut own.error, own.value, other.value, other.error);
+        own.error = with_bias((own.value, own.error), (other.value, other.error));
     }
     estimate.unreliable |= finer.unreliable;
     Ok(estimate)

@@ -76,7 +76,8 @@ impl Powers {
 impl Downward<'_> {
     fn sources(&self, k: usize) -> Vec<Point> {
         self.layout
-            .parent(k)
+            .parents
+            .of(k)
             .and_then(|parent| self.surfaces[parent].as_ref())
             .map_or(vec![[0.0; 2]], Surface::nodes)
     }
@@ -99,7 +100,7 @@ impl Downward<'_> {
         };
         let mut line = Line::default();
         for k in 0..n {
-            let parent = self.layout.parent(k);
+            let parent = self.layout.parents.of(k);
             let (marginal, slopes, weights) =
                 vectorised!(self.push(k, parent.map_or(&[1.0], |parent| &laws.weights[parent]), &mut line));
             laws.marginals.push(marginal);
@@ -120,13 +121,11 @@ impl Downward<'_> {
         let rows = surface.map_or(0, |surface| surface.stride() / LANES);
         let mut sums: Vec<Rows> = vec![vec![Lanes::ZERO; rows]; firsts[firsts.len() - 1]];
         let (mut powers, mut totals) = (Powers(Vec::new()), [Lanes::ZERO; 5]);
-        if surface.is_none() {
-            line.after_leaf(&[]);
-        }
+
         line.for_batches(
             link,
             surface,
-            1,
+            &[],
             &self.sources(k),
             #[inline(always)]
             |numbers, batch| {
@@ -174,11 +173,10 @@ impl Downward<'_> {
         let [total, first, second, lower, upper] = totals.map(Lanes::sum);
         let variance = (second / total - (first / total).powi(2)).max(0.0);
         let marginal = Marginal { mean: link.spread.centre + first / total, variance, ..Marginal::default() };
-        let (to_series, to_nodes) =
-            (transposed(&chebyshev::panel().powers), transposed(&chebyshev::panel().cardinal));
+        let [to_series, to_nodes] = &chebyshev::panel().transposed;
         let mut weights = Vec::with_capacity(sums.len() * rows * LANES);
         for patch in &sums {
-            for row in surface::transform(&surface::transform(patch, &to_series), &to_nodes) {
+            for row in surface::transform(&surface::transform(patch, to_series), to_nodes) {
                 weights.extend((row / total).0);
             }
         }
@@ -195,7 +193,7 @@ impl Downward<'_> {
         let (mut means, mut line): (Vec<Vec<Mean>>, _) = (vec![Vec::new(); n], Line::default());
         self.watch.plan(n);
         for k in (0..n).rev() {
-            let (parent, later) = (self.layout.parent(k), std::mem::take(&mut means[k]));
+            let (parent, later) = (self.layout.parents.of(k), std::mem::take(&mut means[k]));
             let above = parent.map_or(&[1.0][..], |parent| &laws.weights[parent]);
             let (mut pulled, products) =
                 vectorised!(self.pull(k, laws.marginals[k].mean, above, &later, &mut line));
@@ -244,13 +242,11 @@ impl Downward<'_> {
         let mut products = vec![0.0; later.len()];
         let (mut plain, mut weighted, mut sliced) =
             (Powers(Vec::new()), Powers(Vec::new()), [Lanes::ZERO; LANES]);
-        if surface.is_none() {
-            line.after_leaf(&[]);
-        }
+
         line.for_batches(
             link,
             surface,
-            1,
+            &[],
             &self.sources(k),
             #[inline(always)]
             |numbers, batch| {
@@ -299,9 +295,4 @@ impl Downward<'_> {
         );
         (pulled, products)
     }
-}
-
-#[inline(always)]
-fn transposed(map: &[Lanes; LANES]) -> [Lanes; LANES] {
-    std::array::from_fn(|j| lanes!(i => map[i][j]))
 }

@@ -6,8 +6,8 @@ use super::line::{Batch, Line};
 use super::surface::Surface;
 use crate::estimate::Job;
 use crate::failure::Outcome;
-use crate::numeric::dense::for_each;
 use crate::numeric::lanes::Lanes;
+use crate::numeric::parallel::for_each;
 use crate::numeric::random::Random;
 use crate::vectorised;
 use faer::{Mat, MatMut};
@@ -39,18 +39,16 @@ fn draw_group(
     job: &Job,
 ) -> Outcome<()> {
     let (origin, mut line) = (vec![[0.0; 2]; out.nrows()], Line::default());
-    let mut ancestors: Vec<(usize, Vec<Point>)> = Vec::new();
+    let mut ancestors: Vec<Vec<Point>> = Vec::new();
     for (k, link) in layout.links.iter().enumerate() {
         let mut states = origin.clone();
-        if surfaces[k].is_none() {
-            line.after_leaf(&[]);
-        }
-        let before = layout.parent(k).and(ancestors.last()).map_or(&origin, |top| &top.1);
+
+        let before = layout.parents.of(k).and(ancestors.last()).unwrap_or(&origin);
         vectorised!({
             line.for_batches(
                 link,
                 surfaces[k].as_ref(),
-                1,
+                &[],
                 before,
                 #[inline(always)]
                 |numbers, batch| {
@@ -63,11 +61,11 @@ fn draw_group(
                 },
             );
         });
-        if layout.parent(k).is_some() && layout.is_last_child(k) {
+        if layout.parents.of(k).is_some() && layout.is_last_child(k) {
             ancestors.pop();
         }
         if !layout.is_leaf(k) {
-            ancestors.push((k, states));
+            ancestors.push(states);
         }
         job.watch.advance(1)?;
     }

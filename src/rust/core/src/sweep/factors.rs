@@ -6,9 +6,9 @@ use crate::estimate::{Estimate, Job, Marginal, Slopes};
 use crate::failure::Outcome;
 use crate::interval::Interval;
 use crate::matrix::latent::Latent;
-use crate::numeric::dense::for_each;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::{Truncated, DENSITY_AT_ZERO, LOG_ROOT_2PI};
+use crate::numeric::parallel::for_each;
 use crate::numeric::small::*;
 use crate::numeric::tails::tails;
 use crate::{lanes, vectorised};
@@ -153,7 +153,7 @@ fn evaluate(rows: &[Row], count: usize, node: impl Fn(usize) -> Vector<2>, job: 
         Block { factors, value: (factors[0] * factors[0] + factors[1] * factors[1]).fma(-0.5, spare) }
     };
     let mut blocks: Vec<Block> = (0..count).step_by(LANES).map(block).collect();
-    for_each(blocks.chunks_mut(16).collect(), |blocks| {
+    for_each(blocks.chunks_mut(16), |blocks| {
         vectorised!({
             for row in rows.iter().filter(|row| !row.interval.is_free()) {
                 for block in blocks.iter_mut() {

@@ -6,8 +6,8 @@ use super::mass::Mass;
 use super::surface::{self, Patch, Strip, Surface};
 use crate::failure::Outcome;
 use crate::numeric::chebyshev;
-use crate::numeric::dense::for_each;
 use crate::numeric::lanes::{Lanes, LANES};
+use crate::numeric::parallel;
 use crate::vectorised;
 
 /// No patch may be worse than this, or its errors could attract mass.
@@ -82,11 +82,8 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         let mut done: Vec<Fitted> = Vec::new();
         while !pending.is_empty() {
             let may_split = done.len() + 2 * pending.len() <= self.budget.0;
-            let mut results: Vec<Option<Fitted>> = pending.iter().map(|_| None).collect();
-            for_each(pending.iter_mut().zip(&mut results).collect(), |((shares, edges), result)| {
-                *result = self.strip(*shares, edges, may_split)?;
-                Ok(())
-            })?;
+            let results =
+                parallel::map(&mut pending, |(shares, edges)| self.strip(*shares, edges, may_split))?;
             for (((lower, upper), edges), result) in std::mem::take(&mut pending).into_iter().zip(results) {
                 let middle = 0.5 * (lower + upper);
                 match result {

@@ -5,7 +5,8 @@
 
 use crate::interval::Interval;
 use crate::matrix::guide::{Guide, Spread, StateSpread};
-use crate::matrix::recursion::{Recursion, ROOT};
+use crate::matrix::parents::Parents;
+use crate::matrix::recursion::Recursion;
 use crate::numeric::small::*;
 
 pub type Point = Vector<2>;
@@ -78,8 +79,8 @@ pub struct Layout {
     pub links: Vec<Link>,
     /// Whether the states have no v.
     pub flat: bool,
-    pub parents: Vec<u32>,
-    first_child: Vec<u32>,
+    pub parents: Parents,
+    /// Zero, which is a root, stands for none.
     next_sibling: Vec<u32>,
 }
 
@@ -91,8 +92,8 @@ impl Layout {
         reach: f64,
     ) -> Self {
         let n = recursion.size();
-        let (mut first_child, mut next_sibling) = (vec![ROOT; n], vec![ROOT; n]);
-        for (k, parent) in (0..n).rev().filter_map(|k| Some((k, recursion.parent(k)?))) {
+        let (mut first_child, mut next_sibling) = (vec![0; n], vec![0; n]);
+        for (k, parent) in (0..n).rev().filter_map(|k| Some((k, recursion.parents.of(k)?))) {
             next_sibling[k] = std::mem::replace(&mut first_child[parent], k as u32);
         }
         // The guide counts an interval that is repeated n times too heavily, and its sd is then too small by this.
@@ -103,7 +104,7 @@ impl Layout {
         for (k, interval) in intervals.iter().enumerate() {
             let step = recursion.steps[k].resized::<2>();
             let (back, size_before) =
-                recursion.parent(k).map_or((diagonal(0.0), 0.0), |parent| frames[parent]);
+                recursion.parents.of(k).map_or((diagonal(0.0), 0.0), |parent| frames[parent]);
             let next = recursion.steps.get(k + 1).filter(|_| R > 1).map(|next| (resized(&next.c), next.sd));
             let length = step.g[0].hypot(step.g[1]);
             let size = (length * step.sd).max(0.5 * size_before).max(1e-100);
@@ -111,7 +112,8 @@ impl Layout {
             let (to_frame, from_frame, mut window) =
                 frame(axis, &guide.states[k], next, size, (reach, overcount));
             let (f, g) = (product(to_frame, product(step.f, back)), length.max(1e-120 * size / step.sd));
-            let before = recursion.parent(k).map_or([(0.0, 0.0); 2], |parent| links[parent].window.ranges);
+            let before =
+                recursion.parents.of(k).map_or([(0.0, 0.0); 2], |parent| links[parent].window.ranges);
             for (axis, gain) in [g, 0.0].into_iter().enumerate().take(R) {
                 let image = |factor: f64, (a, b): (f64, f64)| {
                     if factor == 0.0 {
@@ -141,13 +143,13 @@ impl Layout {
         for (k, link) in links.iter_mut().enumerate().rev() {
             link.window.observed = guide.pinned;
             link.window.curvature = [curvatures[k][0][0], curvatures[k][1][1]];
-            if let Some(parent) = recursion.parent(k) {
+            if let Some(parent) = recursion.parents.of(k) {
                 let own =
                     plus_outer(sandwich(transpose(link.f), curvatures[k]), link.sd.powi(-2), link.c, link.c);
                 curvatures[parent] = add(curvatures[parent], own);
             }
         }
-        Self { links, flat: R == 1, parents: recursion.parents.clone(), first_child, next_sibling }
+        Self { links, flat: R == 1, parents: recursion.parents.clone(), next_sibling }
     }
 
     /// Treats the mass as spread `factor` times wider than it is.
@@ -156,22 +158,20 @@ impl Layout {
         self
     }
 
-    pub fn parent(&self, k: usize) -> Option<usize> {
-        (self.parents[k] != ROOT).then_some(self.parents[k] as usize)
-    }
-
     pub fn is_leaf(&self, k: usize) -> bool {
-        self.first_child[k] == ROOT
+        self.children(k).next().is_none()
     }
 
     /// Whether the parent's state is needed no more, on the way down.
     pub fn is_last_child(&self, k: usize) -> bool {
-        self.next_sibling[k] == ROOT
+        self.next_sibling[k] == 0
     }
 
     pub fn children(&self, k: usize) -> impl Iterator<Item = usize> + '_ {
-        let present = |child: u32| (child != ROOT).then_some(child as usize);
-        std::iter::successors(present(self.first_child[k]), move |&child| present(self.next_sibling[child]))
+        let first = Some(k + 1).filter(|&next| next < self.links.len() && self.parents.of(next) == Some(k));
+        std::iter::successors(first, |&child| {
+            Some(self.next_sibling[child] as usize).filter(|&next| next > 0)
+        })
     }
 }
 

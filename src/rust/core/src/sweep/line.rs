@@ -42,7 +42,7 @@ pub struct Line {
 
 impl Line {
     /// After a leaf nothing remains to integrate: W = 0, and each further layer is its `constants`.
-    pub fn after_leaf(&mut self, constants: &[f64]) {
+    fn after_leaf(&mut self, constants: &[f64]) {
         self.pieces = vec![Piece { lower: f64::NEG_INFINITY, upper: f64::INFINITY, patch: (-FAR, FAR) }];
         let constant =
             |&value: &f64| vec![std::array::from_fn(|i| Lanes::from(if i == 0 { value } else { 0.0 }))];
@@ -90,16 +90,20 @@ impl Line {
     }
 
     /// Calls `visit` on batches of `points` whose integrals stay in one strip of `surface`, with their numbers
-    /// (at most sixteen; spare lanes repeat the last). Without a surface, the line is left as it is.
+    /// (at most sixteen; spare lanes repeat the last). The line gets a further layer for each of `ends`,
+    /// which are their values after a leaf.
     #[inline(always)]
     pub fn for_batches(
         &mut self,
         link: &Link,
         surface: Option<&Surface>,
-        layers: usize,
+        ends: &[f64],
         points: &[Point],
         mut visit: impl FnMut(&[usize], &Batch),
     ) {
+        if surface.is_none() {
+            self.after_leaf(ends);
+        }
         let strips: Vec<usize> =
             points.iter().map(|&s| surface.map_or(0, |w| w.strip_at(dot(link.f[1], s)))).collect();
         let mut order: Vec<usize> = (0..points.len()).collect();
@@ -110,7 +114,7 @@ impl Line {
             let v = lanes!(i => points[numbers[i.min(numbers.len() - 1)]][1]);
             let height = u.fma(link.f[1][0], v * link.f[1][1]);
             if let Some(surface) = surface.filter(|surface| !(surface.flat && is_cut)) {
-                self.cut(surface, strips[numbers[0]], height, layers);
+                self.cut(surface, strips[numbers[0]], height, 1 + ends.len());
                 is_cut = true;
             }
             visit(numbers, &Batch::new(link, self, u, v, height));

@@ -126,12 +126,9 @@ impl<'a> Markov<'a> {
             let Some(spread) = spreads.map(|spreads| spreads[k]).filter(|_| !interval.is_observed()) else {
                 return interval;
             };
-            // Round outwards, so that a stationary stretch shares one kernel.
             let unit = 0.25 * power_below(1.3 * spread.sd);
-            let (lower, upper) =
-                (spread.centre - accuracy.reach * spread.sd, spread.centre + accuracy.reach * spread.sd);
             interval
-                .meet(&Interval::new((lower / unit).floor() * unit, (upper / unit).ceil() * unit))
+                .meet(&Interval::rounded(spread.centre, accuracy.reach * spread.sd, unit))
                 .unwrap_or(interval)
         };
         let grid = |k: usize| {
@@ -147,14 +144,14 @@ impl<'a> Markov<'a> {
         for k in (0..n).rev() {
             watch.check().ok()?;
             let (slope, precision, own) = (recursion.slope(k), recursion.steps[k].sd.powi(-2), grids[k]);
-            let above = recursion.parent(k).map_or(POINT, |parent| grids[parent]);
+            let above = recursion.parents.of(k).map_or(POINT, |parent| grids[parent]);
             let pull = (slope * above.middle - own.middle) * precision;
             let [curvature, centre, swing] = forms[k];
             let shape = [
                 0.5 * (curvature + precision) * own.half * own.half,
                 ((centre + pull).abs() + swing + (slope * precision * above.half).abs()) * own.half,
             ];
-            if let Some(parent) = recursion.parent(k) {
+            if let Some(parent) = recursion.parents.of(k) {
                 forms[parent] = crate::numeric::small::plus(
                     forms[parent],
                     slope * precision,
@@ -175,7 +172,7 @@ impl<'a> Markov<'a> {
     }
 
     fn key(&self, k: usize) -> (Grid, Grid, f64, f64) {
-        let above = self.recursion.parent(k).map_or(POINT, |parent| self.grids[parent]);
+        let above = self.recursion.parents.of(k).map_or(POINT, |parent| self.grids[parent]);
         (self.grids[k], above, self.recursion.slope(k), self.recursion.steps[k].sd)
     }
 
@@ -223,7 +220,7 @@ impl<'a> Markov<'a> {
             }
             kernel.set(key);
             kernel.apply(&values, &mut message);
-            let parent = self.recursion.parent(k);
+            let parent = self.recursion.parents.of(k);
             if let Some((_, siblings)) = waiting.pop_if(|top| Some(top.0) == parent) {
                 for (value, sibling) in message.iter_mut().zip(siblings) {
                     *value = *value * sibling;
@@ -264,13 +261,13 @@ impl<'a> Markov<'a> {
     #[inline(always)]
     fn downward(&self, job: &Job, mut kept: &[Lanes], estimate: &mut Estimate) -> Outcome<()> {
         let (mut kernel, mut ancestors) = (Kernel::default(), Vec::<(usize, Vec<Lanes>)>::new());
-        let is_chain = self.recursion.is_chain();
+        let is_chain = self.recursion.parents.is_chain();
         let (mut ratios, certain) = (Vec::new(), [padded(1).weights[0] * 0.5]);
         for (k, &own) in self.grids.iter().enumerate() {
             if k % 1024 == 0 {
                 job.watch.advance(1024.min(self.grids.len() - k))?;
             }
-            let (rule, parent) = (padded(own.count), self.recursion.parent(k));
+            let (rule, parent) = (padded(own.count), self.recursion.parents.of(k));
             let (rest, values) = kept.split_at(kept.len() - rule.nodes.len());
             kept = rest;
             while ancestors.pop_if(|top| Some(top.0) != parent).is_some() {}

@@ -88,7 +88,7 @@ impl Upward<'_> {
                 }
                 surfaces[k] = Some(surface);
             }
-            if layout.parent(k).is_none() {
+            if layout.parents.of(k).is_none() {
                 let root = self.sample([k].into_iter(), &surfaces, &[[0.0; 2]], 0.0, 1.0)?;
                 log_probability.add(root.values[0]);
                 error += 2.0 * f64::EPSILON * root.sizes[0];
@@ -134,14 +134,9 @@ impl Upward<'_> {
         let mut samples = Samples { values: vec![0.0; points.len()], sizes: vec![1.0; points.len()], second };
         for k in children {
             self.watch.check()?;
-            LINE.with_borrow_mut(|line| {
-                if surfaces[k].is_none() {
-                    line.after_leaf(&[join.identity()]);
-                }
-                match &self.tilt {
-                    None => self.add_plain(k, rule, surfaces[k].as_ref(), line, points, &mut samples),
-                    Some(tilt) => self.add_tilted(k, tilt, surfaces[k].as_ref(), line, points, &mut samples),
-                }
+            LINE.with_borrow_mut(|line| match &self.tilt {
+                None => self.add_plain(k, rule, surfaces[k].as_ref(), line, points, &mut samples),
+                Some(tilt) => self.add_tilted(k, tilt, surfaces[k].as_ref(), line, points, &mut samples),
             });
         }
         if let Some((values, size)) = &mut samples.second {
@@ -166,7 +161,7 @@ impl Upward<'_> {
             line.for_batches(
                 &self.layout.links[k],
                 surface,
-                1,
+                &[],
                 points,
                 #[inline(always)]
                 |numbers, batch| record(samples, numbers, batch.integrate(rule, |_| ())),
@@ -193,7 +188,7 @@ impl Upward<'_> {
             line.for_batches(
                 link,
                 surface,
-                2,
+                &[tilt.join.identity()],
                 points,
                 #[inline(always)]
                 |numbers, batch| {

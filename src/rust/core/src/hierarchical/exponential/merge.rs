@@ -13,11 +13,12 @@ use super::frames::Frame;
 use super::series::{resampler, waves, Folded, Parts};
 use crate::failure::{check_size, Outcome};
 use crate::numeric::lanes::{Lanes, LANES};
+use crate::numeric::parallel;
 use crate::vectorised;
 use crate::watch::Watch;
 use ndarray::{s, Array2, ArrayView2};
 use num_complex::Complex64;
-use rayon::prelude::*;
+
 use std::f64::consts::PI;
 use std::ops::Range;
 
@@ -73,10 +74,7 @@ impl Merge<'_> {
             side = side * 3 / 4;
         }
         let columns: Vec<_> = blocks(2 * self.last + 1, COLUMNS).collect();
-        let strips: Vec<Array2<Complex64>> = columns
-            .par_iter()
-            .map(|columns| self.strip(&steps, &left, columns, side))
-            .collect::<Outcome<_>>()?;
+        let strips = parallel::map(&columns, |columns| self.strip(&steps, &left, columns, side))?;
         let mut out = Array2::zeros((self.rows, 2 * self.last + 1));
         for (columns, strip) in columns.into_iter().zip(strips) {
             out.slice_mut(s![.., columns.clone()]).assign(&strip.slice(s![.., ..columns.len()]));

@@ -6,9 +6,9 @@ use super::space::{anchored, members, Row, Set, Slice, Space};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::matrix::root::MOST_ROWS;
-use crate::numeric::dense::for_each;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::{DENSITY_AT_ZERO, LOG_ROOT_2PI};
+use crate::numeric::parallel;
 use crate::numeric::small::*;
 use crate::numeric::tails::tails;
 use crate::watch::Watch;
@@ -165,9 +165,9 @@ impl Nest<'_> {
         if rest.count_ones() + 1 < MOST_ROWS as u32 {
             return faces.nodes.iter().try_for_each(|node| descend(node, levels, sums));
         }
-        let mut parts = vec![Sums::default(); faces.nodes.len()];
-        for_each(faces.nodes.iter().zip(&mut parts).collect(), |(node, part)| {
-            descend(node, &mut levels.to_vec(), part)
+        let parts = parallel::map(&faces.nodes, |node| {
+            let mut part = Sums::default();
+            descend(node, &mut levels.to_vec(), &mut part).map(|()| part)
         })?;
         parts.iter().for_each(|part| sums.add(part));
         Ok(())
