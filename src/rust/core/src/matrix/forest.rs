@@ -3,9 +3,10 @@
 use super::parents::Parents;
 use super::recursion::{Recursion, Step};
 use super::sparse::Sparse;
+use super::state_space::significant;
 use crate::failure::Outcome;
 use crate::watch::Watch;
-use faer::MatRef;
+use faer::{fx128, MatRef};
 
 /// `order` lists the coordinates depth first, and `parents` holds positions in that list.
 #[derive(Clone, Debug, Default)]
@@ -83,13 +84,14 @@ impl Forest {
 
     /// The law whose precision has these entries on the forest's nodes and edges, and no others.
     pub fn markov_from_precision(&self, entry: impl Fn(usize, usize) -> f64) -> Option<Recursion<1>> {
-        let mut pivots: Vec<f64> = self.order.iter().map(|&i| entry(i, i)).collect();
+        let mut pivots: Vec<fx128> = self.order.iter().map(|&i| entry(i, i).into()).collect();
         let mut steps = vec![Step::markov(0.0, 0.0); pivots.len()];
-        for k in (0..pivots.len()).rev() {
-            let cross = self.parents.of(k).map_or(0.0, |parent| entry(self.order[k], self.order[parent]));
-            steps[k] = Step::markov(-cross / pivots[k], pivots[k].recip());
+        for (k, &i) in self.order.iter().enumerate().rev() {
+            let cross = fx128::from(self.parents.of(k).map_or(0.0, |parent| entry(i, self.order[parent])));
+            let slope = -cross / pivots[k];
+            steps[k] = Step::markov(slope.0, significant(pivots[k], entry(i, i)).recip());
             if let Some(parent) = self.parents.of(k) {
-                pivots[parent] += cross * steps[k].c[0];
+                pivots[parent] += cross * slope;
             }
         }
         Recursion::forest(self.parents.clone(), steps)

@@ -12,6 +12,9 @@ use crate::site::Matched;
 use crate::watch::Watch;
 
 const MOST_ROUNDS: usize = 200;
+/// Where many intervals say the same, a variance that starts far too small grows by only a few percent a round. It
+/// has stopped growing when a full step adds less than this.
+const GROWTH: f64 = 0.02;
 
 /// A mean and a covariance or, as a message, `exp(vector' s - s' matrix s / 2)`.
 #[derive(Clone, Copy, Debug)]
@@ -188,7 +191,9 @@ impl<const R: usize> Guide<R> {
         let n = recursion.size();
         // A narrow interval is an observation with a little noise. The noise is far wider than the interval, since
         // the errors of many such observations may all point one way.
-        let pin = |(interval, step): (&Interval, &Step<R>)| match (30.0 * interval.width).max(1e-20 * step.sd)
+        // In the plane it also keeps the windows far wider than rounding, which would leave them the wrong shape.
+        let least = if R == 1 { 1e-20 } else { 1e-5 };
+        let pin = |(interval, step): (&Interval, &Step<R>)| match (30.0 * interval.width).max(least * step.sd)
         {
             sd if sd < 0.3 * step.sd => Site { precision: sd.powi(-2), shift: sd.powi(-2) * interval.lower },
             _ => Site::default(),
@@ -218,8 +223,11 @@ impl<const R: usize> Guide<R> {
                 })
                 .collect();
         }
+        let (mut variances, mut growing, mut depths) =
+            (vec![0.0; if with_states { n } else { 0 }], false, [0.0; 2]);
         for round in 0..MOST_ROUNDS {
             let (mut settled, mut close) = (round > 0, true);
+            (growing, depths[1]) = (false, 0.0);
             // Updates in a tree are partly simultaneous, and can oscillate.
             let step = if round < 12 { 1.0 } else { 0.5 };
             passes.round(|k, mean, variance, site| {
@@ -229,8 +237,12 @@ impl<const R: usize> Guide<R> {
                 }
                 let Matched { precision, shift, centre, share, law } =
                     Matched::new(interval, mean, variance, 1e-14);
-                if round == 0 {
-                    guide.depth -= law.log_mass();
+                if round == 0 || with_states {
+                    depths[round.min(1)] -= law.log_mass();
+                }
+                if let Some(before) = variances.get_mut(k) {
+                    growing |= variance * share
+                        > (1.0 + step * GROWTH) * std::mem::replace(before, variance * share);
                 }
                 site.shift += step * (shift - site.shift);
                 site.precision += step * (precision - site.precision);
@@ -242,16 +254,21 @@ impl<const R: usize> Guide<R> {
                 close &= moved <= 0.1 * spread.sd;
             })?;
             guide.converged = close;
-            if settled {
+            if settled && !growing {
                 break;
             }
         }
+        guide.depth = depths[0];
         if with_states {
+            // The first round exaggerates the depth when the state barely moves.
+            let free = guide.spreads.iter().filter(|spread| spread.sd > 0.0);
+            let farthest = free.map(|spread| 0.5 * (spread.centre / spread.sd).powi(2)).fold(0.0, f64::max);
+            guide.depth = depths[0].min(3.0 * depths[1] + farthest);
             passes.round(|_, _, _, _| ())?;
             for (k, state) in guide.states.iter_mut().enumerate() {
                 let Gaussian { vector, matrix } = passes.smoothed(k);
                 (state.law.vector, state.truncated, state.sharpness) =
-                    (vector, matrix, passes.future[k].matrix);
+                    (vector, if growing { state.law.matrix } else { matrix }, passes.future[k].matrix);
             }
         }
         Ok(guide)

@@ -1,4 +1,4 @@
-//! Two-factor models: coordinates that are independent given two standard normals.
+//! Factor models: coordinates that are independent given one or two standard normals.
 
 use crate::numeric::small::*;
 use faer::linalg::solvers::Solve;
@@ -11,20 +11,31 @@ pub const FEW: usize = 8;
 pub struct Latent {
     /// The variances given the factors.
     pub diag: Vec<f64>,
-    /// Two columns.
+    /// A column for each factor.
     pub loadings: Vec<f64>,
 }
 
 impl Latent {
     pub fn loading(&self, k: usize) -> Vector<2> {
-        [self.loadings[k], self.loadings[self.diag.len() + k]]
+        [self.loadings[k], self.loadings.get(self.diag.len() + k).copied().unwrap_or(0.0)]
     }
 
-    /// The model that a covariance has if it has one; the caller must check the fit. O(N^2).
+    /// The one-factor model that a covariance has if it has one; the caller must check the
+    /// fit. O(N). Each number comes from four entries, so no rounding builds up.
+    pub fn fit_one(n: usize, entry: impl Fn(usize, usize) -> f64) -> Option<Self> {
+        let first = (n > 2).then(|| (entry(1, 0) / entry(2, 1) * entry(2, 0)).sqrt())?;
+        let loadings: Vec<f64> = (0..n).map(|k| if k == 0 { first } else { entry(k, 0) / first }).collect();
+        let diag: Vec<f64> = (0..n).map(|k| (-loadings[k]).mul_add(loadings[k], entry(k, k))).collect();
+        let explains = |k: usize| (loadings[k] * loadings[k - 1] / entry(k, k - 1) - 1.0).abs() < 1e-14;
+        ((1..n).all(explains) && diag.iter().all(|&variance| variance > 0.0))
+            .then_some(Self { diag, loadings })
+    }
+
+    /// The same for two factors, in O(N^2).
     ///
     /// The block between the even and the odd coordinates is U V'. The loadings are U M and V M'^-1, where
     /// M M' follows by least squares from the entries among the even ones.
-    pub fn fit(n: usize, entry: impl Fn(usize, usize) -> f64) -> Option<Self> {
+    pub fn fit_two(n: usize, entry: impl Fn(usize, usize) -> f64) -> Option<Self> {
         let scales: Vec<f64> = (0..n).map(|k| entry(k, k).sqrt()).collect();
         let correlation = |i: usize, j: usize| entry(i, j) / (scales[i] * scales[j]);
         let (evens, odds) = ((0..n).step_by(2), (1..n).step_by(2));

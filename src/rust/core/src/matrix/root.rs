@@ -39,7 +39,7 @@ impl Root {
         let mut random = Random::new(0, 0);
         let noise: [[f64; MOST_ROWS]; MOST_ROWS] = from_fn(|_| from_fn(|_| 2.0 * random.uniform() - 1.0));
         let entry = |i: usize, j: usize| matrix.entry(part.indices[i], part.indices[j]);
-        let (best, mut other) = match part.exact.as_ref().filter(|exact| exact.misfit == 0.0) {
+        let (best, mut other) = match part.exact.as_ref().filter(|exact| exact.misfit.white == 0.0) {
             Some(exact) => {
                 let unit = |j: usize| (0..n).map(|i| f64::from(i == j)).collect::<Vec<f64>>();
                 let columns = (0..n).map(|j| either_rank!(&exact.recursion, r => r.colour(unit(j))));

@@ -65,9 +65,10 @@ impl Structure {
                     (0..n).collect(),
                     of_rank!(loadings.len() / n, state_space::factor(diag, loadings, watch)),
                 )?;
-                let two = loadings.len() == 2 * n && n > latent::FEW && role == Role::Covariance;
+                let few =
+                    (n..=2 * n).contains(&loadings.len()) && n > latent::FEW && role == Role::Covariance;
                 if let [Part { exact: Some(exact), indices }] = &mut search.found.parts[..] {
-                    let as_given = two && indices.iter().copied().eq(0..n);
+                    let as_given = few && indices.iter().copied().eq(0..n);
                     exact.latent =
                         as_given.then(|| Latent { diag: diag.to_vec(), loadings: loadings.to_vec() });
                 }

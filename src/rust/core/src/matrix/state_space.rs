@@ -4,7 +4,9 @@
 use super::kernel::Kernel;
 use super::recursion::{Recursion, Step};
 use crate::numeric::small::*;
+use crate::numeric::sum::Sum;
 use crate::watch::Watch;
+use faer::fx128;
 use std::array::from_fn;
 
 /// The hidden state z gives `x = loading' z + noise`, and then moves to `transition z + input x + shock`.
@@ -16,35 +18,51 @@ struct Hidden<const R: usize> {
     shock: Square<R>,
 }
 
-/// The recursion's state is the prediction of z. The update is written without the usual subtractions, which
-/// lose every digit when the noise is small.
+/// The recursion's state is the prediction of z, and `root` times its transpose is the covariance about that. The
+/// update of the covariance itself would lose every digit when the noise is small.
 fn filter<const R: usize>(
     n: usize,
     watch: &Watch,
-    mut p: Square<R>,
+    mut root: Square<R>,
     model: impl Fn(usize) -> Hidden<R>,
 ) -> Option<Recursion<R>> {
     let steps = (0..n).take_while(|_| watch.check().is_ok()).map(|k| {
         let Hidden { loading: h, noise, transition, input, shock } = model(k);
-        let gain = apply(p, h);
-        let variance = dot(h, gain) + noise;
+        let seen = apply(transpose(root), h);
+        let (gain, signal) = (apply(root, seen), dot(seen, seen));
+        let variance = signal + noise;
         let others = |i: usize| (0..R).filter(|&j| j != i).map(|j| h[j] * gain[j]).sum::<f64>();
         let keep =
             from_fn(|i| from_fn(|j| if i == j { noise + others(i) } else { -gain[i] * h[j] } / variance));
-        let ([[a, b], [_, d]], [h0, h1]) = (resized_square::<2, R>(p), resized::<2>(&h));
-        let across = resized(&[-h1, h0]);
-        let remaining = (a / variance * d - b / variance * b).max(0.0);
-        let updated = plus_outer(p.map(|row| scaled(row, noise / variance)), remaining, across, across);
-        p = add(sandwich(transition, updated), shock);
+        if signal > 0.0 {
+            let [a, b] = resized::<2>(&scaled(seen, signal.sqrt().recip()));
+            let left = (noise / variance).sqrt();
+            root = product(root, resized_square([[a * left, -b], [b * left, a]]));
+        }
+        root = widened(product(transition, root), shock);
         let g = plus(input, 1.0, apply(transition, gain.map(|x| x / variance)));
         Step { c: h, f: product(transition, keep), g, sd: variance.sqrt() }
     });
     Recursion::chain(steps.collect())
 }
 
+/// A root of `root root' + shock`.
+fn widened<const R: usize>(root: Square<R>, shock: Square<R>) -> Square<R> {
+    let ([[a, b], [c, d]], [[first, cross], [_, second]]) = (resized_square(root), resized_square(shock));
+    if first <= 0.0 {
+        return root;
+    }
+    let (top, length) = ([a, b, first.sqrt()], a * a + b * b + first);
+    let bottom = [c, d, cross / top[2]];
+    let slope = dot(top, bottom) / length;
+    let rest = plus(bottom, -slope, top);
+    let spread = (dot(rest, rest) + (second - bottom[2] * bottom[2]).max(0.0)).sqrt();
+    resized_square([[length.sqrt(), 0.0], [slope * length.sqrt(), spread]])
+}
+
 /// Smoothness 1/2 (R = 1) or 3/2 (R = 2) at increasing positions on a line.
 pub fn matern<const R: usize>(kernel: &Kernel, positions: &[f64], watch: &Watch) -> Option<Recursion<R>> {
-    filter(positions.len(), watch, diagonal(kernel.variance), |k| {
+    filter(positions.len(), watch, diagonal(kernel.variance.sqrt()), |k| {
         let d = positions.get(k + 1).map_or(0.0, |next| ((next - positions[k]) / kernel.range).min(800.0));
         let decay = (-d).exp();
         let (transition, shock) = if R == 1 {
@@ -82,8 +100,13 @@ pub fn arma<const R: usize>(
     let input = plus([a, b], 1.0, theta);
     // The state is a mix of the last two values of the pure autoregression.
     let mix = [input, [input[1], b * input[0] - a * input[1]]];
-    let unit = variance / ((1.0 + b) * (1.0 - b - a) * (1.0 - b + a));
-    let start = sandwich(mix, [[(1.0 - b) * unit, a * unit], [a * unit, (1.0 - b) * unit]]);
+    // Their sum and their difference are independent.
+    let spread = |gap: f64| (0.5 * variance / ((1.0 + b) * gap)).sqrt();
+    let (sum, difference) = (spread(Sum::of([1.0, -b, -a])), spread(Sum::of([1.0, -b, a])));
+    let mut start = product(mix, [[sum, difference], [sum, -difference]]);
+    if R == 1 {
+        start[0][0] = start[0][0].hypot(start[0][1]);
+    }
     filter(n, watch, resized_square(start), |_| Hidden {
         loading: resized(&[1.0]),
         noise: variance,
@@ -110,13 +133,30 @@ pub fn banded<const R: usize>(
     entry: impl Fn(usize, usize) -> f64,
     watch: &Watch,
 ) -> Option<Recursion<R>> {
-    let (mut variances, mut before) = ([1.0; 2], 0.0);
+    let (mut variances, mut before) = ([fx128::from(1.0); 2], fx128::ZERO);
     let steps = (0..n).take_while(|_| watch.check().is_ok()).map(|k| {
-        let far = if R > 1 && k > 1 { entry(k, k - 2) } else { 0.0 };
-        let near = if k > 0 { entry(k, k - 1) - far * before } else { 0.0 };
-        let c = [near / variances[0], far / variances[1]];
-        (variances, before) = ([entry(k, k) - near * c[0] - far * c[1], variances[0]], c[0]);
-        Step { c, f: [scaled(c, -1.0), [1.0, 0.0]], g: [1.0, 0.0], sd: variances[0].sqrt() }.resized()
+        let own = entry(k, k);
+        let (mut near, mut left) = (fx128::from(if k > 0 { entry(k, k - 1) } else { 0.0 }), fx128::from(own));
+        let mut c = [0.0; 2];
+        if R > 1 && k > 1 {
+            let far = fx128::from(entry(k, k - 2));
+            let slope = far / variances[1];
+            (near, left, c[1]) = (near - far * before, left - far * slope, slope.0);
+        }
+        before = near / variances[0];
+        (variances, c[0]) = ([left - near * before, variances[0]], before.0);
+        let sd = significant(variances[0], own).sqrt();
+        Step { c, f: [scaled(c, -1.0), [1.0, 0.0]], g: [1.0, 0.0], sd }.resized()
     });
     Recursion::chain(steps.collect())
+}
+
+/// What elimination left of a diagonal `entry`, or zero if that is within the entry's own rounding. Pivots are kept
+/// in twice the precision, since a late one can be the small remainder of all before it.
+pub fn significant(pivot: fx128, entry: f64) -> f64 {
+    if pivot.0 > f64::EPSILON * entry {
+        pivot.0
+    } else {
+        0.0
+    }
 }

@@ -1,6 +1,7 @@
 //! A law as independent parts, each with a recursion where one exists. `search` finds them.
 
 use super::latent::Latent;
+use super::misfit::Misfit;
 use super::recursion::Ranked;
 use super::root::MOST_ROWS;
 use crate::either_rank;
@@ -9,15 +10,14 @@ use crate::either_rank;
 #[derive(Clone, Debug)]
 pub struct Exact {
     pub recursion: Ranked,
-    /// The Frobenius norm of what was dropped, in coordinates that make the recursion white.
-    pub misfit: f64,
-    /// The same law as a two-factor model, if it is one.
+    pub misfit: Misfit,
+    /// The same law as a model of one or two factors, if it is one.
     pub latent: Option<Latent>,
 }
 
 impl Exact {
     pub(super) fn new(recursion: Ranked) -> Self {
-        Self { recursion, misfit: 0.0, latent: None }
+        Self { recursion, misfit: Misfit::default(), latent: None }
     }
 
     pub(super) fn inverse(self, mut order: Vec<usize>) -> (Vec<usize>, Self) {
@@ -82,7 +82,7 @@ impl Structure {
                 || either_rank!(&exact.recursion, r => r.size() == 1 && !kept.class().0)
             {
                 all.extend(indices);
-                kept.misfit = kept.misfit.hypot(exact.misfit);
+                kept.misfit = kept.misfit.beside(exact.misfit);
                 return match (&mut kept.recursion, exact.recursion) {
                     (Ranked::One(kept), Ranked::One(new)) => kept.append(new),
                     (Ranked::Two(kept), Ranked::Two(new)) => kept.append(new),

@@ -1,5 +1,6 @@
-//! Gauss-Legendre rules on [-1, 1], computed once each.
+//! Gauss rules, computed once each: Legendre's on [-1, 1], and Hermite's for the standard normal law.
 
+use faer::{Mat, Side};
 use std::f64::consts::PI;
 use std::sync::OnceLock;
 
@@ -32,6 +33,20 @@ pub fn gauss_legendre(n: usize) -> &'static Rule {
     })
 }
 
+/// By Golub and Welsch's method, for `n` up to `MOST_NODES`.
+pub fn gauss_hermite(n: usize) -> &'static Rule {
+    static RULES: [OnceLock<Rule>; MOST_NODES + 1] = [const { OnceLock::new() }; MOST_NODES + 1];
+    RULES[n].get_or_init(|| {
+        let jacobi =
+            Mat::from_fn(n, n, |i, j| if i.abs_diff(j) == 1 { (i.max(j) as f64).sqrt() } else { 0.0 });
+        let eigen = jacobi.self_adjoint_eigen(Side::Lower).expect("a Jacobi matrix has distinct eigenvalues");
+        Rule {
+            nodes: eigen.S().column_vector().iter().copied().collect(),
+            weights: eigen.U().row(0).iter().map(|x| x * x).collect(),
+        }
+    })
+}
+
 /// The Legendre polynomial of degree `n` and its derivative.
 fn legendre(n: usize, x: f64) -> (f64, f64) {
     let (mut before, mut value) = (1.0, x);
@@ -45,6 +60,15 @@ fn legendre(n: usize, x: f64) -> (f64, f64) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn hermites_rule_has_the_normal_moments() {
+        let Rule { nodes, weights } = gauss_hermite(5);
+        for (power, moment) in [(0, 1.0), (1, 0.0), (2, 1.0), (8, 105.0)] {
+            let sum: f64 = nodes.iter().zip(weights).map(|(x, w)| w * x.powi(power)).sum();
+            assert!((sum - moment).abs() < 1e-12, "{power}");
+        }
+    }
 
     #[test]
     fn a_rule_is_exact_up_to_twice_its_order() {

@@ -6,10 +6,18 @@ use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::matrix::structure::Alias;
 
-/// The intervals with each alias's folded into its source's, and the log Jacobian of observed aliases.
+pub struct Folded {
+    /// Each alias's interval is part of its source's.
+    pub intervals: Vec<Interval>,
+    /// For the densities of observed aliases.
+    pub log_jacobian: f64,
+    /// What the rounding of the scales can do to log P.
+    pub error: f64,
+}
+
 /// `density` says that observed values must have one.
-pub fn fold(aliases: &[Alias], intervals: &[Interval], density: bool) -> Outcome<(Vec<Interval>, f64)> {
-    let (mut folded, mut jacobian) = (intervals.to_vec(), 0.0);
+pub fn fold(aliases: &[Alias], intervals: &[Interval], density: bool) -> Outcome<Folded> {
+    let (mut folded, mut log_jacobian, mut error) = (intervals.to_vec(), 0.0, 0.0);
     for alias in aliases {
         let own = intervals[alias.at];
         let source = alias.of.map_or(Interval::new(0.0, 0.0), |of| folded[of]);
@@ -17,11 +25,16 @@ pub fn fold(aliases: &[Alias], intervals: &[Interval], density: bool) -> Outcome
             return Err(Failure::Singular);
         }
         let scale = if alias.of.is_some() { alias.scale } else { 1.0 };
-        let common = source.meet(&own.times(scale.recip())).ok_or(Failure::EmptyBox)?;
+        let moved = own.times(scale.recip());
+        let common = source.meet(&moved).ok_or(Failure::EmptyBox)?;
         alias.of.into_iter().for_each(|of| folded[of] = common);
-        jacobian -= if own.is_observed() { scale.abs().ln() } else { 0.0 };
+        log_jacobian -= if own.is_observed() { scale.abs().ln() } else { 0.0 };
+        // An overlap's width is a difference of two ends, one of them rounded.
+        if scale.abs() != 1.0 && common.width < source.width.min(moved.width) {
+            error += 4.0 * f64::EPSILON * common.lower.abs().max(common.upper.abs()) / common.width;
+        }
     }
-    Ok((folded, jacobian))
+    Ok(Folded { intervals: folded, log_jacobian, error })
 }
 
 pub fn unfold(aliases: &[Alias], intervals: &[Interval], folded: &[Interval], estimate: &mut Estimate) {

@@ -148,17 +148,11 @@ pub fn classify(intervals: &[Interval], job: &Job) -> [Vec<usize>; 3] {
 }
 
 /// Completes an estimate made on the recursion with its volume, and with what the misfit can do to log P.
-///
-/// The derivative of log P is half the trace of the misfit times the change that truncation makes to the white
-/// second moments, and -log P, a divergence, bounds that change.
 pub fn complete(exact: &Exact, mut estimate: Estimate, intervals: &[Interval], wanted: &Wanted) -> Estimate {
     estimate.log_volume = wanted.volume.then(|| either_rank!(&exact.recursion, r => r.log_volume()));
-    if exact.misfit > 0.0 {
-        // A density is a depth only against its own peak, which no scale of the data can move.
-        let scale = |k: usize| either_rank!(&exact.recursion, r => r.steps[k].sd.ln().abs());
-        let observed = (0..intervals.len()).filter(|&k| intervals[k].is_observed());
-        let depth = estimate.log_probability.abs() + observed.map(scale).sum::<f64>();
-        estimate.error += exact.misfit * (depth + depth.sqrt());
+    if exact.misfit.white > 0.0 {
+        estimate.error +=
+            either_rank!(&exact.recursion, r => exact.misfit.effect(r, intervals, estimate.log_probability));
     }
     estimate
 }

@@ -81,7 +81,7 @@ impl<'a> Solver<'a> {
         if aliases.is_empty() {
             return Ok(self.solve_parts(intervals, job)?.finish());
         }
-        let (folded, jacobian) = aliases::fold(aliases, intervals, job.wanted.smooth)?;
+        let folded = aliases::fold(aliases, intervals, job.wanted.smooth)?;
         let mut alias_at = vec![None; intervals.len()];
         aliases.iter().for_each(|alias| alias_at[alias.at] = Some(alias));
         let terms = job.map_factors(|&factor| {
@@ -90,11 +90,12 @@ impl<'a> Solver<'a> {
             });
             moved.or(Some(factor))
         });
-        let mut assembly = self.solve_parts(&folded, &job.with_terms(&terms))?;
+        let mut assembly = self.solve_parts(&folded.intervals, &job.with_terms(&terms))?;
         assembly.fix(|k| alias_at[k].filter(|alias| alias.of.is_none()).map(|_| 0.0))?;
         let mut estimate = assembly.finish();
-        estimate.log_probability += jacobian;
-        aliases::unfold(aliases, intervals, &folded, &mut estimate);
+        estimate.log_probability += folded.log_jacobian;
+        estimate.error += folded.error;
+        aliases::unfold(aliases, intervals, &folded.intervals, &mut estimate);
         Ok(estimate)
     }
 
@@ -129,14 +130,28 @@ impl<'a> Solver<'a> {
             Some(Method::MonteCarlo) => None,
             _ => swept::solve(plan, part, intervals, job)?,
         };
-        let Some(estimate) = exact else { return prepared.solve(plan, &part.indices, intervals, job) };
+        // A part with a recursion was not prepared for sampling.
+        let sample = || {
+            let forced =
+                Job { settings: Settings { method: Some(Method::MonteCarlo), ..job.settings }, ..*job };
+            Prepared::new(plan, &part.indices, &job.settings, job.watch)?.solve(
+                plan,
+                &part.indices,
+                intervals,
+                &forced,
+            )
+        };
+        let Some(estimate) = exact else {
+            return if part.exact.is_some() {
+                sample()
+            } else {
+                prepared.solve(plan, &part.indices, intervals, job)
+            };
+        };
         let poor =
             job.settings.tolerance(1e-6).at(estimate.log_probability).clamp(montecarlo::TOLERANCE, 1e6);
         if estimate.error > poor && method.is_none() {
-            let forced =
-                Job { settings: Settings { method: Some(Method::MonteCarlo), ..job.settings }, ..*job };
-            let prepared = Prepared::new(plan, &part.indices, &job.settings, job.watch);
-            match prepared.and_then(|prepared| prepared.solve(plan, &part.indices, intervals, &forced)) {
+            match sample() {
                 Ok(sampled) if sampled.error < estimate.error => return Ok(sampled),
                 _ => job.watch.check()?,
             }

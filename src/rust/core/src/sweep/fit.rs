@@ -12,9 +12,15 @@ use crate::vectorised;
 
 /// No patch may be worse than this, or its errors could attract mass.
 const LOOSEST: f64 = 0.05;
+/// But in the far corners of a plane, where W is a web of oblique kinks, a patch may be off by this share of how far
+/// the log density has fallen.
+const SHARE_OF_DEPTH: f64 = 0.1;
 /// An error within this many roundings of a patch's least value is as good as can be had. Since rounding is
 /// relative to its greatest value, this grades the patches where the function grows.
 const NOISE: f64 = 32.0 * f64::EPSILON;
+/// Fitting a fit on a shifted mesh amplifies noise, step after step, unless the kernel smooths it. Where it does not,
+/// the last four terms of a noisy series shrink by this factor. Harder damping would bias the result.
+const DAMPING: f64 = 0.8;
 
 /// At a patch's nodes: the function, the size of the terms that were rounded in it, and perhaps a second
 /// function of any sign, with a bound on its size near the centre.
@@ -26,11 +32,28 @@ pub struct Samples {
 
 /// Edges as shares of the window: for each strip its upper edge, and the upper edges of its patches.
 #[derive(Clone, Debug)]
-pub struct Mesh(Vec<(f64, Vec<f64>)>);
+pub struct Mesh {
+    strips: Vec<(f64, Vec<f64>)>,
+    /// The number of patches when it was last built from nothing.
+    fresh: usize,
+}
 
 impl Default for Mesh {
     fn default() -> Self {
-        Self(vec![(1.0, vec![1.0])])
+        Self { strips: vec![(1.0, vec![1.0])], fresh: 0 }
+    }
+}
+
+impl Mesh {
+    /// A window that jumps at each step leaves fine patches behind faster than they merge, so a line that has grown
+    /// crowded starts again.
+    fn renew(&mut self) {
+        let count = self.strips[0].1.len();
+        if self.fresh == 0 {
+            self.fresh = count;
+        } else if count > 32 + 2 * self.fresh.max(8) {
+            *self = Self::default();
+        }
     }
 }
 
@@ -76,9 +99,11 @@ struct Fitted {
 
 impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
     pub fn fit(&self, mesh: &mut Mesh) -> Outcome<(Surface, Errors)> {
-        let lowers = [0.0].into_iter().chain(mesh.0.iter().map(|strip| strip.0));
-        let mut pending: Vec<_> =
-            lowers.zip(&mesh.0).map(|(lower, (upper, edges))| ((lower, *upper), edges.clone())).collect();
+        let lowers = [0.0].into_iter().chain(mesh.strips.iter().map(|strip| strip.0));
+        let mut pending: Vec<_> = lowers
+            .zip(&mesh.strips)
+            .map(|(lower, (upper, edges))| ((lower, *upper), edges.clone()))
+            .collect();
         let mut done: Vec<Fitted> = Vec::new();
         while !pending.is_empty() {
             let may_split = done.len() + 2 * pending.len() <= self.budget.0;
@@ -95,9 +120,12 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         done.sort_by(|a, b| a.shares.0.total_cmp(&b.shares.0));
         let mut errors = Errors::default();
         done.iter().for_each(|fitted| errors.include(fitted.errors));
-        mesh.0 = coarsened(done.iter().map(|f| (f.shares, f.roomy)))
+        mesh.strips = coarsened(done.iter().map(|f| (f.shares, f.roomy)))
             .map(|(i, upper)| (upper, done[i].edges.clone()))
             .collect();
+        if self.flat {
+            mesh.renew();
+        }
         Ok((
             Surface { flat: self.flat, strips: done.into_iter().map(|fitted| fitted.strip).collect() },
             errors,
@@ -145,9 +173,12 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         nodes: &[Point],
         samples: &Samples,
     ) -> (Vec<surface::Rows>, Verdict) {
-        let weight = self.mass.bound(ranges, nodes, &samples.values);
-        let allowed = (self.tolerance / weight).min(LOOSEST);
+        let (weight, depth) = self.mass.bound(ranges, nodes, &samples.values);
+        let loosest = if self.flat { LOOSEST } else { LOOSEST.max(SHARE_OF_DEPTH * (depth - 30.0)) };
+        let allowed = (self.tolerance / weight).min(loosest);
         let mut verdict = Verdict { excess: [0.0; 2], roomy: [true; 2], errors: Errors::default() };
+        // Where the state barely moves nothing smooths old rounding away, and it grows as a random walk.
+        let kept = (0.25 * self.mass.window.memory.sqrt()).max(1.0);
         let (mut layers, smooth) = (Vec::new(), 7.0 * allowed.powf(1.0 / 15.0));
         for layer in 0..1 + usize::from(samples.second.is_some()) {
             let (values, scale) = match &samples.second {
@@ -158,8 +189,7 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
             };
             let mut series = surface::series(values);
             let (least, most, steeper) = roundings(ranges, values, &samples.sizes, scale);
-            // Where the state barely moves nothing smooths old rounding away, and it grows as a random walk.
-            let kept = (0.25 * self.mass.window.memory.sqrt()).max(1.0);
+
             // The second layer is a ratio of two sums, so it shares their rounding.
             let floor = NOISE * if layer == 0 { least * kept } else { most };
             let limit = allowed.max(floor);
@@ -176,16 +206,28 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
                 let length = (range.1 - range.0) * self.mass.window.curvature[axis].sqrt();
                 // Where old noise lingers, it is all that a level tail can be, and it was counted when it arose.
                 let is_noise = (length < 10.0 || kept > 1.0) && last > 0.2 * coefficients(&series, axis, 10);
+                if is_noise && kept > 1.0 && self.flat {
+                    series[0] = series[0] * crate::lanes!(i => if i < LANES - 4 { 1.0 } else { DAMPING });
+                }
                 let felt = self.mass.averaging(self.flat, axis, range) / scale;
                 let error = (last * felt * if is_noise { 0.05 / kept.powi(2).min(30.0) } else { decay })
                     .max(rounding);
                 let error = if error.is_nan() { f64::INFINITY } else { error };
+
+                // Errors that linger add up, however little mass is there, until W is no longer concave.
+                let lingering = if kept > 1.0 && layer == 0 {
+                    last / (loosest / kept.powi(2)).max(1e3 * floor)
+                } else {
+                    0.0
+                };
                 // On a patch narrower than any true feature, a tail can only come from the seams of the last
-                // surface, and halving would chase them for ever.
-                let excess = if length < smooth { rounding } else { error } / limit;
+                // surface, and halving would chase them for ever. It is worth parting them from the mass, no more.
+                let span =
+                    length.max(0.3 * (range.1 - range.0) / self.mass.window.untruncated.marginal_sds()[axis]);
+                let excess = if span < smooth { rounding / limit } else { (error / limit).max(lingering) };
                 verdict.excess[axis] = verdict.excess[axis].max(excess);
                 let doubled =
-                    if 2.0 * length < smooth { 0.0 } else { coefficients(&series, axis, 10) * 0.4 * felt };
+                    if 2.0 * span < smooth { 0.0 } else { coefficients(&series, axis, 10) * 0.4 * felt };
                 verdict.roomy[axis] &= doubled.max(8.0 * rounding) <= limit;
                 worst = worst.max(error);
             }

@@ -28,7 +28,7 @@ impl Ellipse {
         Self { sds: [((a - b * b / variance).max(0.0) + floor).sqrt(), variance.sqrt()], slope: b / variance }
     }
 
-    fn marginal_sds(&self) -> Point {
+    pub fn marginal_sds(&self) -> Point {
         [self.sds[0].hypot(self.slope * self.sds[1]), self.sds[1]]
     }
 

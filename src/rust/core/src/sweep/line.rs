@@ -13,7 +13,7 @@ use crate::numeric::quadrature::{gauss_legendre, MOST_NODES};
 use crate::numeric::small::dot;
 use crate::{lanes, vectorised};
 
-const MOST_ITERATIONS: usize = 120;
+const MOST_ITERATIONS: usize = 200;
 const CHUNK: usize = 16;
 /// Stands in for an infinite bound.
 const FAR: f64 = 1e150;
@@ -258,7 +258,8 @@ impl<'a> Batch<'a> {
                     break;
                 }
                 let length = (slope / bend).abs().max(enough * 0.5 / slope.abs());
-                let length = if round % 8 == 7 { (right - left) * 0.5 } else { length.min(right - left) };
+                let halve = (round + 1).is_multiple_of(if round < 16 { 8 } else { 2 });
+                let length = if halve { (right - left) * 0.5 } else { length.min(right - left) };
                 peak.e = enough.below(peak.gain, slope.below(0.0, e - length, e + length), e);
             }
             peak
@@ -266,7 +267,8 @@ impl<'a> Batch<'a> {
     }
 
     /// The point on one `side` of the peak where f has fallen by between `drop` and `drop + slack`, or else the
-    /// bound, with f and its slope there. Newton's method comes from outside, and never crosses the level.
+    /// bound, with f and its slope there. Newton's method comes from outside. It crosses the level only where a loose
+    /// patch has left W short of concave, and bisection then takes it back.
     #[inline(never)]
     pub fn shoulder(&self, peak: &Peak, side: f64, drop: f64, slack: f64) -> [Lanes; 3] {
         vectorised!({
@@ -276,15 +278,19 @@ impl<'a> Batch<'a> {
             let mut e = distance.fma(side, peak.e).max(self.lower).min(self.upper);
             let (level, mut round) = (peak.value - drop, 0);
             let low = peak.value.abs().fma(-1e-14, level - slack);
+            let (high, mut inner, mut outer) = (peak.value.abs().fma(1e-13, level + 0.25), peak.e, e);
             loop {
                 let [value, slope, _] = self.jet(e);
                 round += 1;
-                if round == MOST_ITERATIONS || !value.any_below(low) {
+                // At the first point there is nothing further out to go back to.
+                let crossed = ((e - outer) * side).below(0.0, value, high);
+                if round == MOST_ITERATIONS || !(value.any_below(low) || high.any_below(crossed)) {
                     return [e, value, slope];
                 }
-                let (back, room) = ((value - level) / slope * side, (e - peak.e) * side);
+                (inner, outer) = (high.below(crossed, e, inner), value.below(level, e, outer));
+                let (back, room) = ((value - level) / slope * side, (e - inner) * side);
                 let back = Lanes::ZERO.below(back, back.below(room, back, room * 0.5), room * 0.5);
-                e = value.below(level, back.fma(-side, e), e);
+                e = value.below(level, back.fma(-side, e), high.below(crossed, (inner + outer) * 0.5, e));
             }
         })
     }

@@ -69,12 +69,12 @@ impl<'a> Mass<'a> {
         (-0.5 * z * z).exp() / (2.5 * z).max(1.0)
     }
 
-    /// Given W at the patch's nodes.
+    /// Given W at the patch's nodes. Also gives how far the log density has fallen there, at least.
     #[inline(always)]
-    pub fn bound(&self, ranges: [(f64, f64); 2], nodes: &[Point], values: &[f64]) -> f64 {
+    pub fn bound(&self, ranges: [(f64, f64); 2], nodes: &[Point], values: &[f64]) -> (f64, f64) {
         let Window { centre, untruncated: Ellipse { sds, slope }, observed, .. } = self.window;
         if (0..2).all(|i| ranges[i].0 <= centre[i] && centre[i] <= ranges[i].1) {
-            return 1.0;
+            return (1.0, 0.0);
         }
         let rows = values.len() / LANES;
         let mut distances = [Lanes::ZERO; LANES];
@@ -98,6 +98,9 @@ impl<'a> Mass<'a> {
             let along = beside(distances[j.max(1) - 1], distances[(j + 1).min(rows - 1)]);
             least = (row - across - along).min(least);
         }
-        self.prior_bound(ranges).min(self.tail(least.smallest() - MODE_SLACK))
+        let distance = (least.smallest() - MODE_SLACK).max(0.0);
+        let farthest =
+            distance.max(self.window.untruncated.distance(*centre, ranges) - SLACK) / self.window.stretch;
+        (self.prior_bound(ranges).min(self.tail(distance)), 0.5 * farthest * farthest)
     }
 }

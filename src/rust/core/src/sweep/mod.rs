@@ -1,5 +1,5 @@
 //! The sweep: integrates a recursion one coordinate at a time, in O(N), with positive terms only.
-//! A Markov recursion tries `markov` first, and a two-factor model `factors`. The general path takes the rest, and
+//! A Markov recursion tries `markov` first, and a factor model `factors`. The general path takes the rest, and
 //! all draws, covariances and expectations. `polytope` takes up to five coordinates without a recursion.
 
 mod downward;
@@ -73,20 +73,19 @@ impl Accuracy {
     }
 }
 
-pub fn solve(exact: &Exact, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
+/// `None` where neither the Markov path nor the factor path applies.
+pub fn shortcut(exact: &Exact, intervals: &[Interval], job: &Job) -> Outcome<Option<Estimate>> {
     let wanted = &job.wanted;
     let plain = wanted.terms.is_empty() && wanted.draws == 0 && !wanted.covariance;
-    let fast = match (&exact.recursion, &exact.latent) {
+    let estimate = match (&exact.recursion, &exact.latent) {
         (Ranked::One(recursion), _) if plain && recursion.is_markov() => {
             by_markov(recursion, intervals, job)?
         }
         (_, Some(latent)) if plain => factors::solve(latent, intervals, job)?,
         _ => None,
     };
-    crate::either_rank!(&exact.recursion, recursion => {
-        let estimate = fast.map_or_else(|| by_general(recursion, intervals, job), Ok)?;
-        finish(recursion, intervals, job, estimate)
-    })
+    Ok(estimate
+        .map(|estimate| crate::either_rank!(&exact.recursion, r => finish(r, intervals, job, estimate))))
 }
 
 fn by_markov(recursion: &Recursion<1>, intervals: &[Interval], job: &Job) -> Outcome<Option<Estimate>> {
@@ -104,7 +103,8 @@ fn by_markov(recursion: &Recursion<1>, intervals: &[Interval], job: &Job) -> Out
     markov.filter(|_| guide.converged).map_or(Ok(None), |markov| markov.solve(job))
 }
 
-fn by_general<const R: usize>(
+/// Unless the sweep was named, it gives up with `Unsupported` once it has lost its accuracy at rank 2.
+pub fn general<const R: usize>(
     recursion: &Recursion<R>,
     intervals: &[Interval],
     job: &Job,
@@ -116,7 +116,11 @@ fn by_general<const R: usize>(
     let accuracy = Accuracy::for_job(job, R, intervals.len(), guide.depth);
     let layout = &Layout::new(recursion, intervals, &guide, accuracy.reach);
     let descend = wanted.moments || wanted.gradient;
-    let pass = Upward { layout, accuracy, tilt: None, watch }.run(descend || wanted.draws > 0)?;
+    // A mesh that has failed costs the most, so Monte Carlo is not kept waiting for it.
+    let may_yield = R > 1 && job.settings.method.is_none();
+    let hopeless =
+        if may_yield { (1e4 * accuracy.step * intervals.len() as f64).max(0.1) } else { f64::INFINITY };
+    let pass = Upward { layout, accuracy, tilt: None, hopeless, watch }.run(descend || wanted.draws > 0)?;
     let error = if guide.converged { pass.error } else { f64::INFINITY };
     let mut estimate = Estimate { log_probability: pass.log_probability, error, ..Estimate::default() };
     if descend {
@@ -132,7 +136,7 @@ fn by_general<const R: usize>(
     for term in 0..wanted.terms.len() {
         estimate.expectations.push(expectation(recursion, intervals, &guide, accuracy, job, term)?);
     }
-    Ok(estimate)
+    Ok(finish(recursion, intervals, job, estimate))
 }
 
 /// A factor such as exp(5 x) moves the mass, and the windows know nothing of that. So they widen until the
@@ -158,7 +162,7 @@ fn expectation<const R: usize>(
         let tables = &Tables::new(functions, std::slice::from_ref(term), window)?;
         let layout = &Layout::new(recursion, intervals, guide, accuracy.reach).stretched(widening);
         let tilt = Some(Tilt { join: term.join, factors: &factors, tables });
-        let pass = Upward { layout, accuracy, tilt, watch: job.watch }.run(false)?;
+        let pass = Upward { layout, accuracy, tilt, hopeless: f64::INFINITY, watch: job.watch }.run(false)?;
         let mut result = pass.expectation.unwrap_or(Scaled::exact(0.0));
         let change =
             last.map_or(f64::INFINITY, |last| (last.at_scale(result.log_scale).value - result.value).abs());
@@ -172,18 +176,29 @@ fn expectation<const R: usize>(
     Ok(last.unwrap_or(Scaled::exact(0.0)))
 }
 
-/// Adds what both paths share: the errors of the moments, and the gradient at observed values.
+/// Adds what all paths share: the errors of the moments, and the gradient at observed values.
 fn finish<const R: usize>(
     recursion: &Recursion<R>,
     intervals: &[Interval],
     job: &Job,
     mut estimate: Estimate,
-) -> Outcome<Estimate> {
+) -> Estimate {
     if !estimate.log_probability.is_finite() || estimate.error.is_nan() {
         (estimate.log_probability, estimate.error) = (f64::NEG_INFINITY, f64::INFINITY);
     }
     let relative = 10.0 * estimate.error.min(1.0) + TOLERANCES[R - 1];
     estimate.marginals.iter_mut().for_each(|marginal| *marginal = marginal.with_relative_error(relative));
+    pull_on_observed(recursion, intervals, job, &mut estimate);
+    estimate
+}
+
+/// The gradient at observed values, from the means of all coordinates.
+pub fn pull_on_observed<const R: usize>(
+    recursion: &Recursion<R>,
+    intervals: &[Interval],
+    job: &Job,
+    estimate: &mut Estimate,
+) {
     if job.wanted.gradient && intervals.iter().any(Interval::is_observed) {
         let pulls = recursion
             .whiten_transposed(recursion.whiten(estimate.marginals.iter().map(|m| m.mean).collect()));
@@ -191,5 +206,4 @@ fn finish<const R: usize>(
             estimate.slopes[k] = Slopes::shared(-pulls[k]);
         }
     }
-    Ok(estimate)
 }

@@ -39,6 +39,8 @@ pub struct Upward<'a> {
     pub layout: &'a Layout,
     pub accuracy: Accuracy,
     pub tilt: Option<Tilt<'a>>,
+    /// The error at which it gives up.
+    pub hopeless: f64,
     pub watch: &'a Watch,
 }
 
@@ -67,6 +69,9 @@ impl Upward<'_> {
                 surface.patches_mut().for_each(|patch| patch.layers[0][0][0] -= level);
                 log_probability.add(level);
                 error += errors.layers[0] + 3.0 * errors.rounding;
+                if error > self.hopeless {
+                    return Err(Failure::Unsupported("its edges are too sharp"));
+                }
                 if let Some(term) = &mut term {
                     term.settle(
                         &mut surface,

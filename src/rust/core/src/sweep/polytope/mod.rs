@@ -101,18 +101,19 @@ impl Polytope<'_> {
         let allowed =
             |log_probability: f64| tolerance.at(if plain { log_probability } else { 0.0 }).min(1e-4);
         let pair = |rung: usize| {
-            let digits = (-allowed(0.0).ln()).min(28.0) + LADDER[rung] + if plain { 0.0 } else { 4.0 };
+            let digits =
+                (-allowed(0.0).ln()).min(28.0) + LADDER[rung] + if plain || function { 0.0 } else { 4.0 };
             let boost = if function { 1.3f64.powi(rung as i32 + 1) } else { 1.0 };
-            let pass = |space: &Space, digits: f64| {
-                let integrals = Pass { space, load, digits, boost, watch }.run(intervals)?;
+            let pass = |space: &Space, digits: f64, spare: usize| {
+                let integrals = Pass { space, load, digits, boost, spare, watch }.run(intervals)?;
                 integrals.ok_or(Failure::Unsupported("the box is too far out, or too small"))
             };
-            let integrals = pass(&self.spaces[0], digits + FINER)?;
+            let integrals = pass(&self.spaces[0], digits + FINER, 1)?;
             let Integrals { log_probability, depth, .. } = integrals;
             if log_probability == f64::NEG_INFINITY {
                 return Ok((Settled { integrals, error: 0.0, relative: 0.0 }, true));
             }
-            let coarse = pass(&self.spaces[1], digits)?;
+            let coarse = pass(&self.spaces[1], digits, 0)?;
             // Two passes can agree by chance, and the normal tails have twelve digits.
             let floor = (-digits - FINER).exp()
                 + 2e-12
@@ -225,7 +226,7 @@ impl Polytope<'_> {
 
 /// The largest change in a mean against its sd, in a variance, or in the function against its size.
 fn distance(a: &Integrals, b: &Integrals) -> f64 {
-    let moments = (0..a.means.len()).flat_map(|k| {
+    let moments = (0..a.means.len()).filter(|&k| a.covariance[k][k] > 0.0).flat_map(|k| {
         let (variance, rounding) = (a.covariance[k][k], 4.0 * f64::EPSILON * a.means[k].abs());
         [
             ((a.means[k] - b.means[k]).abs() - rounding) / variance.sqrt(),

@@ -9,6 +9,7 @@ use crate::matrix::root::MOST_ROWS;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::{DENSITY_AT_ZERO, LOG_ROOT_2PI};
 use crate::numeric::parallel;
+use crate::numeric::quadrature::gauss_hermite;
 use crate::numeric::small::*;
 use crate::numeric::tails::tails;
 use crate::watch::Watch;
@@ -19,6 +20,9 @@ use std::array::from_fn;
 const DEEPEST: f64 = 1e13;
 /// The sums could underflow on a box of less volume.
 const SMALLEST: f64 = 1e-200;
+
+/// Over a conditional sd below this, a function is usually close to a polynomial of low degree.
+const SHARP: f64 = 0.1;
 
 /// What is integrated beside 1.
 #[derive(Clone, Copy)]
@@ -65,6 +69,8 @@ pub struct Pass<'a> {
     /// It aims at an error of `exp(-digits)`, with `boost` times the nodes that the probability needs for that.
     pub digits: f64,
     pub boost: f64,
+    /// Nodes added to each short rule, which a few more digits might not lengthen.
+    pub spare: usize,
     pub watch: &'a Watch,
 }
 
@@ -108,7 +114,14 @@ impl Pass<'_> {
         let size = mode.means.iter().fold(size, |most, x| most.max(x.abs()));
         let mut levels = vec![Faces::new(space, sides, 2e-14 * size); n];
         let mut sums = Sums::default();
-        nest.integrate(Slice { room: room - mode.room, ..slice }, rows, 1.0, &mut levels, &mut sums)?;
+        nest.integrate(
+            Slice { room: room - mode.room, ..slice },
+            rows,
+            self.load,
+            1.0,
+            &mut levels,
+            &mut sums,
+        )?;
 
         let shift = scaled(sums.first, sums.total.recip());
         Ok(Some(Integrals {
@@ -132,20 +145,46 @@ impl Nest<'_> {
         &self,
         slice: Slice,
         rows: Set,
+        load: Load,
         weight: f64,
         levels: &mut [Faces],
         sums: &mut Sums,
     ) -> Outcome<()> {
-        let Pass { space, load, boost, watch, .. } = *self.pass;
-        let rows = space
-            .undetermined(slice.given, if let Load::Function(read, _) = load { rows | read } else { rows });
+        let Pass { space, watch, .. } = *self.pass;
+        let bounded = space.undetermined(slice.given, rows);
+        let (read, boost) = match load {
+            Load::Function(read, _) => (space.undetermined(slice.given, read), self.pass.boost),
+            _ => (0, 1.0),
+        };
+        if let (Load::Function(_, function), 0) = (load, read) {
+            let (value, mut part) = (function(&plus(self.anchors, 1.0, slice.means)), Sums::default());
+            self.integrate(slice, rows, Load::None, weight, levels, &mut part)?;
+            sums.total += part.total;
+            sums.function = plus(sums.function, part.total, [value, value.abs()]);
+            return Ok(());
+        }
+        if let (Load::Function(_, function), 0) = (load, bounded) {
+            if members(read).all(|k| space.sd(slice.given, k) < SHARP) {
+                let weight = weight * (slice.room - self.room).exp();
+                sums.total += weight;
+                sums.function = plus(sums.function, weight, self.average(slice, read, function));
+                return Ok(());
+            }
+        }
+        let rows = bounded | read;
         // A narrow interval goes first, since it needs few nodes. Otherwise the sharp coordinates go last, when
-        // most slices have dropped them.
+        // most slices have dropped them. If a function reads just one, all below that is a probability.
         let sd = |k: usize| space.sd(slice.given, k);
         let key = |k: usize| ((self.sides[k].width / sd(k)).min(2.0), -sd(k));
-        let pivot = members(rows).reduce(|best, k| if key(k) < key(best) { k } else { best });
+        let pivot = members(if read.is_power_of_two() { read } else { rows }).reduce(|best, k| {
+            if key(k) < key(best) {
+                k
+            } else {
+                best
+            }
+        });
         let Some((pivot, (faces, levels))) = pivot.zip(levels.split_first_mut()) else {
-            self.add_point(&slice, weight, sums);
+            self.add_point(&slice, load, weight, sums);
             return Ok(());
         };
         faces.place_nodes(slice, rows, pivot, boost);
@@ -160,7 +199,7 @@ impl Nest<'_> {
         watch.check()?;
         let descend = |node: &Node, levels: &mut [Faces], sums: &mut Sums| {
             let inner = slice.fixed(space, pivot, node.value, node.gap);
-            self.integrate(inner, node.rows, weight * node.weight, levels, sums)
+            self.integrate(inner, node.rows, load, weight * node.weight, levels, sums)
         };
         if rest.count_ones() + 1 < MOST_ROWS as u32 {
             return faces.nodes.iter().try_for_each(|node| descend(node, levels, sums));
@@ -173,27 +212,36 @@ impl Nest<'_> {
         Ok(())
     }
 
+    /// The means of a function and of its absolute value, on a slice that no bound cuts and on which `read` is sharp.
+    fn average(&self, slice: Slice, read: Set, function: &dyn Fn(&Row) -> f64) -> Vector<2> {
+        let Pass { space, boost, spare, .. } = *self.pass;
+        let sd = |k: usize| space.sd(slice.given, k);
+        let Some(pivot) =
+            members(space.undetermined(slice.given, read)).max_by(|&i, &j| sd(i).total_cmp(&sd(j)))
+        else {
+            let value = function(&plus(self.anchors, 1.0, slice.means));
+            return [value, value.abs()];
+        };
+        let rule = gauss_hermite(
+            (boost * (slice.room - MARGIN) / (-2.0 * sd(pivot).ln())).min(60.0) as usize + 1 + spare,
+        );
+        rule.nodes.iter().zip(&rule.weights).fold([0.0; 2], |sum, (z, &weight)| {
+            let inner = slice.fixed(space, pivot, slice.means[pivot] + z * sd(pivot), z * sd(pivot));
+            plus(sum, weight, self.average(inner, read, function))
+        })
+    }
+
     /// Adds a slice that no bound cuts.
-    fn add_point(&self, slice: &Slice, weight: f64, sums: &mut Sums) {
+    fn add_point(&self, slice: &Slice, load: Load, weight: f64, sums: &mut Sums) {
         let (space, weight) = (self.pass.space, weight * (slice.room - self.room).exp());
         sums.total += weight;
-        match self.pass.load {
-            Load::None => {}
-            Load::Moments => {
-                let offset = plus(slice.means, -1.0, self.mode);
-                sums.first = plus(sums.first, weight, offset);
-                for (k, row) in sums.second.iter_mut().enumerate() {
-                    let own = plus(
-                        scaled(offset, offset[k]),
-                        space.sd(slice.given, k),
-                        *space.moves(slice.given, k),
-                    );
-                    *row = plus(*row, weight, own);
-                }
-            }
-            Load::Function(_, function) => {
-                let value = function(&plus(self.anchors, 1.0, slice.means));
-                sums.function = plus(sums.function, weight, [value, value.abs()]);
+        if matches!(load, Load::Moments) {
+            let offset = plus(slice.means, -1.0, self.mode);
+            sums.first = plus(sums.first, weight, offset);
+            for (k, row) in sums.second.iter_mut().enumerate() {
+                let own =
+                    plus(scaled(offset, offset[k]), space.sd(slice.given, k), *space.moves(slice.given, k));
+                *row = plus(*row, weight, own);
             }
         }
     }
