@@ -15,6 +15,9 @@ const LOOSEST: f64 = 0.05;
 /// But in the far corners of a plane, where W is a web of oblique kinks, a patch may be off by this share of how far
 /// the log density has fallen.
 const SHARE_OF_DEPTH: f64 = 0.1;
+/// On a line, a patch where the log density has fallen this far is only a chord. Each later bound has left a kink
+/// there, and a series that swung about them would give the next step's integrand false peaks.
+const REMOTE: f64 = 200.0;
 /// An error within this many roundings of a patch's least value is as good as can be had. Since rounding is
 /// relative to its greatest value, this grades the patches where the function grows.
 const NOISE: f64 = 32.0 * f64::EPSILON;
@@ -179,6 +182,10 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         let mut verdict = Verdict { excess: [0.0; 2], roomy: [true; 2], errors: Errors::default() };
         // Where the state barely moves nothing smooths old rounding away, and it grows as a random walk.
         let kept = (0.25 * self.mass.window.memory.sqrt()).max(1.0);
+        if self.flat && depth > REMOTE {
+            let layers = [&samples.values].into_iter().chain(samples.second.as_ref().map(|second| &second.0));
+            return (layers.map(|values| chord(values)).collect(), verdict);
+        }
         let (mut layers, smooth) = (Vec::new(), 7.0 * allowed.powf(1.0 / 15.0));
         for layer in 0..1 + usize::from(samples.second.is_some()) {
             let (values, scale) = match &samples.second {
@@ -254,6 +261,13 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         }
         (layers, verdict)
     }
+}
+
+/// The line through a flat patch's first and last values.
+fn chord(values: &[f64]) -> surface::Rows {
+    let (left, right, mut powers) = (values[0], values[LANES - 1], Lanes::ZERO);
+    (powers[0], powers[1]) = (0.5 * (left + right), 0.5 * (right - left));
+    vec![powers]
 }
 
 /// The part of a range between two shares of it, exact at both ends.
