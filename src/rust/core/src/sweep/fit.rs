@@ -183,6 +183,9 @@ impl<F: Fn(&[Point], f64) -> Outcome<Samples> + Sync> Fitter<'_, F> {
         // Where the state barely moves nothing smooths old rounding away, and it grows as a random walk.
         let kept = (0.25 * self.mass.window.memory.sqrt()).max(1.0);
         if self.flat && depth > REMOTE {
+            // The rounding of a chord's lower end must not lift its upper one.
+            let steepness = (samples.values[0] - samples.values[LANES - 1]).abs() / (1e6 * depth);
+            (verdict.excess[0], verdict.roomy[0]) = (steepness, steepness < 0.01);
             let layers = [&samples.values].into_iter().chain(samples.second.as_ref().map(|second| &second.0));
             return (layers.map(|values| chord(values)).collect(), verdict);
         }

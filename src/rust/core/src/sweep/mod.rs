@@ -103,7 +103,7 @@ fn by_markov(recursion: &Recursion<1>, intervals: &[Interval], job: &Job) -> Out
     markov.filter(|_| guide.converged).map_or(Ok(None), |markov| markov.solve(job))
 }
 
-/// Unless the sweep was named, it gives up with `Unsupported` once it has lost its accuracy at rank 2.
+/// Unless the sweep was named, it gives up with `Unsupported` once its fits have failed.
 pub fn general<const R: usize>(
     recursion: &Recursion<R>,
     intervals: &[Interval],
@@ -116,11 +116,8 @@ pub fn general<const R: usize>(
     let accuracy = Accuracy::for_job(job, R, intervals.len(), guide.depth);
     let layout = &Layout::new(recursion, intervals, &guide, accuracy.reach);
     let descend = wanted.moments || wanted.gradient;
-    // A mesh that has failed costs the most, so Monte Carlo is not kept waiting for it.
-    let may_yield = R > 1 && job.settings.method.is_none();
-    let hopeless =
-        if may_yield { (1e4 * accuracy.step * intervals.len() as f64).max(0.1) } else { f64::INFINITY };
-    let pass = Upward { layout, accuracy, tilt: None, hopeless, watch }.run(descend || wanted.draws > 0)?;
+    let pass = Upward { layout, accuracy, tilt: None, may_yield: job.settings.method.is_none(), watch }
+        .run(descend || wanted.draws > 0)?;
     let error = if guide.converged { pass.error } else { f64::INFINITY };
     let mut estimate = Estimate { log_probability: pass.log_probability, error, ..Estimate::default() };
     if descend {
@@ -162,7 +159,7 @@ fn expectation<const R: usize>(
         let tables = &Tables::new(functions, std::slice::from_ref(term), window)?;
         let layout = &Layout::new(recursion, intervals, guide, accuracy.reach).stretched(widening);
         let tilt = Some(Tilt { join: term.join, factors: &factors, tables });
-        let pass = Upward { layout, accuracy, tilt, hopeless: f64::INFINITY, watch: job.watch }.run(false)?;
+        let pass = Upward { layout, accuracy, tilt, may_yield: false, watch: job.watch }.run(false)?;
         let mut result = pass.expectation.unwrap_or(Scaled::exact(0.0));
         let change =
             last.map_or(f64::INFINITY, |last| (last.at_scale(result.log_scale).value - result.value).abs());

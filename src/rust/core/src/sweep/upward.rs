@@ -18,6 +18,9 @@ use std::cell::RefCell;
 /// The patches that a whole pass at rank 2 may use, roughly, before it settles for a larger error.
 const PATCHES: f64 = 1.5e5;
 
+/// Fits that are off by this in all have failed. Refining them costs the most, and gains nothing.
+const FAILED: f64 = 0.1;
+
 thread_local!(static LINE: RefCell<Line> = RefCell::default());
 
 /// A term of H, with its factors sorted by coordinate.
@@ -39,8 +42,8 @@ pub struct Upward<'a> {
     pub layout: &'a Layout,
     pub accuracy: Accuracy,
     pub tilt: Option<Tilt<'a>>,
-    /// The error at which it gives up.
-    pub hopeless: f64,
+    /// Whether to give up once the fits have failed. Otherwise it goes on, on a coarse mesh.
+    pub may_yield: bool,
     pub watch: &'a Watch,
 }
 
@@ -51,7 +54,7 @@ impl Upward<'_> {
         let mut surfaces: Vec<Option<Surface>> = vec![None; n];
         let (mut log_probability, mut error, mut stored) = (Sum::default(), 0.0, 0);
         let mut term = self.tilt.as_ref().map(Running::new);
-        let mut mesh = Mesh::default();
+        let (mut mesh, mut unfitted, mut failed) = (Mesh::default(), 0.0, false);
         let strips = if layout.flat { 1 } else { (PATCHES / 16.0 / n as f64).clamp(48.0, 2048.0) as usize };
         for k in (0..n).rev() {
             if !layout.is_leaf(k) {
@@ -61,7 +64,7 @@ impl Upward<'_> {
                     self.sample(layout.children(k), &surfaces, points, near, mass * window.memory)
                 };
                 let mass = Mass::new(window, &sample(&Mass::stencil(window), 1.0)?.values);
-                let budget = (strips, if layout.flat { 2000 } else { 64 });
+                let budget = if failed { (16, 32) } else { (strips, if layout.flat { 2000 } else { 64 }) };
                 let fitter =
                     Fitter { mass, flat: layout.flat, tolerance: self.accuracy.step, budget, sample };
                 let (mut surface, errors) = fitter.fit(&mut mesh)?;
@@ -69,7 +72,12 @@ impl Upward<'_> {
                 surface.patches_mut().for_each(|patch| patch.layers[0][0][0] -= level);
                 log_probability.add(level);
                 error += errors.layers[0] + 3.0 * errors.rounding;
-                if error > self.hopeless {
+                unfitted += errors.layers[0];
+                let allowed = (1e-6 * log_probability.value().abs()).max(1e4 * self.accuracy.step * n as f64);
+                if !failed && unfitted > allowed.max(FAILED) {
+                    (mesh, failed) = (Mesh::default(), true);
+                }
+                if failed && self.may_yield {
                     return Err(Failure::Unsupported("its edges are too sharp"));
                 }
                 if let Some(term) = &mut term {
