@@ -54,8 +54,10 @@ impl Upward<'_> {
         let mut surfaces: Vec<Option<Surface>> = vec![None; n];
         let (mut log_probability, mut error, mut stored) = (Sum::default(), 0.0, 0);
         let mut term = self.tilt.as_ref().map(Running::new);
+        // On a short problem Monte Carlo does better than that.
+        let worst = if self.may_yield { (1e-4 * n as f64).clamp(1e-3, FAILED) } else { FAILED };
         let (mut mesh, mut unfitted, mut failed) = (Mesh::default(), 0.0, false);
-        let strips = if layout.flat { 1 } else { (PATCHES / 16.0 / n as f64).clamp(48.0, 2048.0) as usize };
+        let strips = if layout.flat { 1 } else { (PATCHES / 16.0 / n as f64).clamp(48.0, 128.0) as usize };
         for k in (0..n).rev() {
             if !layout.is_leaf(k) {
                 let window = &layout.links[k].window;
@@ -74,7 +76,7 @@ impl Upward<'_> {
                 error += errors.layers[0] + 3.0 * errors.rounding;
                 unfitted += errors.layers[0];
                 let allowed = (1e-6 * log_probability.value().abs()).max(1e4 * self.accuracy.step * n as f64);
-                if !failed && unfitted > allowed.max(FAILED) {
+                if !failed && unfitted > allowed.max(worst) {
                     (mesh, failed) = (Mesh::default(), true);
                 }
                 if failed && self.may_yield {
