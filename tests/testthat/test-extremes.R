@@ -78,7 +78,8 @@ stiff_problem <- function() {
     function(order) spec_matern(sign(diff(order))[1] * sites[order], 5, 1.5, nugget = smooth_nugget)
   )
   box <- cbind(sin(1:n / n * runif(1, 1, 10)) - 1.5, 1 + cos(1:n / n * runif(1, 1, 10)) / 2)
-  box <- switch(sample(4, 1), box, cbind(-Inf, box[, 2]), round(8 * box) / 8, cbind(-runif(n, 0.3, 3), runif(n, 0.3, 3)))
+  ragged <- cbind(-runif(n, 0.3, 3), runif(n, 0.3, 3))
+  box <- switch(sample(4, 1), box, cbind(-Inf, box[, 2]), round(8 * box) / 8, ragged)
   list(sigma = sigma, box = box + sample(c(0, 2, -3), 1) * (rho > 0))
 }
 
