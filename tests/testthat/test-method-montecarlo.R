@@ -48,6 +48,19 @@ test_that("the error covers the truth for nearly every seed", {
   expect_gte(sum(covered), 37)
 })
 
+test_that("the error allows for a bound that the other bounds have made remote", {
+  loadings <- cbind(c(-1.334, 1.128, -1.313, -0.223, 2.092), c(-0.65, 0.46, 0.633, -1.29, 2.798))
+  sigma <- spec_factor(c(0.149, 0.0088, 0.0916, 1.75, 0.0036), loadings)
+  lower <- c(3.494, 2.634, -Inf, -3.647, -2.463)
+  upper <- c(3.495, 2.636, -3.292, -3.646, 7.257)
+  want <- c(log_p(lower, upper, sigma = sigma))
+  covered <- vapply(1:40, function(seed) {
+    got <- sampled(lower, upper, sigma = sigma, control = tmvn_control(draws = 1024, seed = seed))
+    abs(got - want) <= attr(got, "error")
+  }, NA)
+  expect_gte(sum(covered), 39)
+})
+
 test_that("more draws give a smaller error", {
   error <- function(draws) attr(sampled(0, sigma = ar1(20, 0.6), control = tmvn_control(draws = draws)), "error")
   expect_lt(error(32768), error(512) / 2)

@@ -13,6 +13,23 @@ test_that("moments keep their digits far from the mean", {
   expect_close(pick(far, 1) / c(1, 4.71254997e-4), c(3.97828136856, 1), 1e-8)
 })
 
+test_that("the errors of moments cover the gap from the reversed problem, deep in a tail", {
+  lower <- c(
+    -Inf, -43.72, 21.85, -178.2, -90.92, -15.61, -20.5, 12.92, 92.93, -35.83, 59.3, 2.758, -49.68, -32.41, -43.36,
+    -Inf, -12.41, -Inf, -150.2, -Inf, -53.14, 84.71, -18.33, -30.08, 10.66, 7.439, 32.49, -28.26, -Inf, -Inf
+  )
+  upper <- c(
+    136.7, Inf, 303.6, -149.9, -78.76, 64.22, -7.741, 49.08, 259.7, 88.93, 105.8, 11.49, -41.48, -13.22, 445.1,
+    5.779, 23.41, -47.04, -138.9, Inf, Inf, 108, Inf, Inf, Inf, 552.7, Inf, 2.533, 27.5, 104.5
+  )
+  forwards <- tmvn_moments(lower, upper, sigma = spec_arma(30, 0.99988))
+  backwards <- tmvn_moments(rev(lower), rev(upper), sigma = spec_arma(30, 0.99988))
+  for (field in c("mean", "var")) {
+    gap <- abs(forwards[[field]] - rev(backwards[[field]]))
+    expect_true(all(gap <= forwards$error[[field]] + rev(backwards$error[[field]])))
+  }
+})
+
 test_that("the covariance comes on request", {
   moments <- tmvn_moments(-1, paper_upper(64), precision = spec_tridiagonal(4, -2, 64), cov = TRUE)
   expect_close(moments$cov[1, 2], 0.0701963390334846 - 0.1248185507671 * 0.00678528329702089, 1e-9)

@@ -80,9 +80,11 @@ pub struct Marginal {
 
 impl Marginal {
     /// With the errors of a law whose density is off by this share, which moves a mean by about as many sds.
-    pub fn with_relative_error(self, relative: f64) -> Self {
-        let mean_error = relative * self.variance.sqrt() + 4.0 * f64::EPSILON * self.mean.abs();
-        Self { mean_error, variance_error: 3.0 * relative * self.variance, ..self }
+    /// In a far tail the law is narrower than the scale on which it was fitted, so that counts if it is larger.
+    pub fn with_relative_error(self, relative: f64, fitted_sd: f64) -> Self {
+        let sd = self.variance.sqrt().max(fitted_sd);
+        let mean_error = relative * sd + 4.0 * f64::EPSILON * self.mean.abs();
+        Self { mean_error, variance_error: 10.0 * relative * sd * sd, ..self }
     }
 }
 

@@ -39,6 +39,7 @@ pub struct DenseFit<'a> {
     covariance: Mat<f64>,
     intervals: &'a [Interval],
     variances: Vec<f64>,
+    cavities: Vec<f64>,
     precisions: Vec<f64>,
     tilt: Vec<f64>,
 }
@@ -64,7 +65,7 @@ impl<'a> DenseFit<'a> {
         let (precisions, fit) = propagate(intervals, smooth, prior, |sites, _| {
             approximate(covariance.as_ref(), &variances, sites, watch)
         })?;
-        Ok(Self { covariance, intervals, variances, precisions, tilt: fit.tilt })
+        Ok(Self { covariance, intervals, variances, cavities: fit.cavities, precisions, tilt: fit.tilt })
     }
 
     pub fn family(&self, order: Order, watch: &Watch) -> Outcome<DenseFamily> {
@@ -82,7 +83,7 @@ impl<'a> DenseFit<'a> {
             dense::pivoted_cholesky(self.covariance.clone(), &floor, priority, watch)?;
         let ordered = |values: &[f64]| -> Vec<f64> { order.iter().map(|&k| values[k]).collect() };
         let (precisions, tilt, variances) = (ordered(precisions), ordered(&self.tilt), ordered(variances));
-        let rank = factor.ncols();
+        let (cavities, rank) = (ordered(&self.cavities), factor.ncols());
         let roots: Vec<f64> = precisions.iter().map(|precision| precision.sqrt()).collect();
         let weighted = Mat::from_fn(n, rank, |i, j| roots[i] * factor[(i, rank - 1 - j)]);
         let mut gram = Mat::zeros(rank, rank);
@@ -90,7 +91,7 @@ impl<'a> DenseFit<'a> {
         let intervals = order.iter().map(|&k| intervals[k]).collect();
         let mean = covariance_times(factor.as_ref(), &tilt);
         Ok(DenseFamily {
-            fitted: Fitted { order, intervals, precisions, mean, tilt, variances },
+            fitted: Fitted { order, intervals, precisions, mean, tilt, variances, cavities },
             factor,
             gram,
         })

@@ -9,10 +9,20 @@ pub const MISSED: f64 = 4.6;
 /// A coordinate with less than this share of its sd left crosses its bound almost as a step function.
 const SHARP: f64 = 0.03;
 
+/// What one bound takes from the probability through its dependence on earlier draws.
+struct Cut {
+    /// Roughly the most that it can be, as a share.
+    size: f64,
+    /// Roughly the chance that a draw shows it.
+    chance: f64,
+}
+
 pub struct Hazards {
-    /// For each bound, roughly how much of the probability it cuts off that depends on earlier draws, and
-    /// whether it is sharp.
-    cuts: Vec<(f64, bool)>,
+    cuts: Vec<Cut>,
+}
+
+fn beyond(z: f64) -> f64 {
+    Truncated::new(z, f64::INFINITY, f64::INFINITY).log_mass().exp()
 }
 
 impl Hazards {
@@ -20,14 +30,23 @@ impl Hazards {
         let mut cuts = Vec::new();
         for (k, interval) in fitted.intervals.iter().enumerate().filter(|(_, interval)| !interval.is_free()) {
             let (sd, own) = (fitted.variances[k].sqrt(), steps.get(k).map_or(0.0, |step| step.sd));
-            // Beside a sharp edge, any sliver may be cut off.
-            let sharp = own < SHARP * sd;
-            let dependence = (1.0 - (own / sd).powi(2)).max(0.0);
-            for distance in [fitted.mean[k] - interval.lower, interval.upper - fitted.mean[k]] {
-                if distance.is_finite() {
-                    let beyond = Truncated::new(distance / sd, f64::INFINITY, f64::INFINITY).log_mass().exp();
-                    cuts.push((beyond * dependence, sharp));
-                }
+            let dependence = |sd: f64| (1.0 - (own / sd).powi(2)).max(0.0);
+            let distances = [fitted.mean[k] - interval.lower, interval.upper - fitted.mean[k]];
+            for distance in distances.into_iter().filter(|distance| distance.is_finite()) {
+                let size = beyond(distance / sd) * dependence(sd);
+                // The other bounds can make this one remote, yet leave a tail as heavy as an exponential one.
+                let cavity = fitted.cavities[k].sqrt();
+                let (z, share) = (distance / cavity, dependence(cavity));
+                cuts.push(if own < SHARP * sd {
+                    // Beside a sharp edge, any sliver may be cut off.
+                    Cut { size, chance: 0.0 }
+                } else {
+                    let chance = size.min(beyond(z * share.sqrt()));
+                    Cut {
+                        size: if chance < size { size.min(share * (-1.0 - z).exp()) } else { size },
+                        chance,
+                    }
+                });
             }
         }
         Self { cuts }
@@ -36,6 +55,6 @@ impl Hazards {
     /// A bound on the change in log P from events that `draws` draws could have missed.
     pub fn unseen(&self, draws: usize) -> f64 {
         let rare = MISSED / draws as f64;
-        self.cuts.iter().filter(|&&(cut, sharp)| sharp || cut < rare).map(|cut| cut.0).sum::<f64>().min(rare)
+        self.cuts.iter().filter(|cut| cut.chance < rare).map(|cut| cut.size).sum::<f64>().min(rare)
     }
 }

@@ -82,6 +82,8 @@ pub struct Fitted {
     pub tilt: Vec<f64>,
     /// Roughly, before truncation.
     pub variances: Vec<f64>,
+    /// Roughly, with all the other coordinates truncated.
+    pub cavities: Vec<f64>,
 }
 
 impl Fitted {

@@ -78,6 +78,7 @@ impl SparseFamily {
                 mean: fit.mean,
                 tilt,
                 variances: widest,
+                cavities: fit.cavities,
             },
             law,
         })

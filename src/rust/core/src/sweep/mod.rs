@@ -184,7 +184,9 @@ fn finish<const R: usize>(
         (estimate.log_probability, estimate.error) = (f64::NEG_INFINITY, f64::INFINITY);
     }
     let relative = 10.0 * estimate.error.min(1.0) + TOLERANCES[R - 1];
-    estimate.marginals.iter_mut().for_each(|marginal| *marginal = marginal.with_relative_error(relative));
+    for ((marginal, step), interval) in estimate.marginals.iter_mut().zip(&recursion.steps).zip(intervals) {
+        *marginal = marginal.with_relative_error(relative, step.sd.min(interval.width / 12_f64.sqrt()));
+    }
     pull_on_observed(recursion, intervals, job, &mut estimate);
     estimate
 }

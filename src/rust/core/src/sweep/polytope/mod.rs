@@ -77,7 +77,7 @@ impl Polytope<'_> {
         let entry = |i: usize, j: usize| covariance[i.max(j)][i.min(j)] * space.scales[i] * space.scales[j];
         let marginal = |k: usize| {
             let (mean, variance) = (means[k] * space.scales[k], entry(k, k).max(0.0));
-            Marginal { mean, variance, ..Marginal::default() }.with_relative_error(relative)
+            Marginal { mean, variance, ..Marginal::default() }.with_relative_error(relative, 0.0)
         };
         if described {
             estimate.marginals = (0..n).map(marginal).collect();
