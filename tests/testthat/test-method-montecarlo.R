@@ -2,6 +2,14 @@
 
 sampled <- function(...) log_p(..., method = "montecarlo")
 
+# For how many of 40 seeds the error covers `want`.
+seeds_covered <- function(want, draws, ...) {
+  sum(vapply(1:40, function(seed, ...) {
+    got <- sampled(..., control = tmvn_control(draws = draws, seed = seed))
+    abs(got - want) <= attr(got, "error")
+  }, NA, ...))
+}
+
 test_that("the meuse sites are all below -0.5 as often as a long run says", {
   sigma <- spec_exponential(meuse_data()[, c("x", "y")], 400)
   expect_covers(log_p(upper = -0.5, sigma = sigma), -25.31855, 0.005, 0.00015)
@@ -41,11 +49,7 @@ test_that("a covariance of rank 2 in 50 dimensions gives a regular 100-gon", {
 })
 
 test_that("the error covers the truth for nearly every seed", {
-  covered <- vapply(1:40, function(seed) {
-    got <- sampled(upper = 0, sigma = equi(12, 0.5), control = tmvn_control(draws = 2048, seed = seed))
-    abs(got + log(13)) <= attr(got, "error")
-  }, NA)
-  expect_gte(sum(covered), 37)
+  expect_gte(seeds_covered(-log(13), 2048, upper = 0, sigma = equi(12, 0.5)), 37)
 })
 
 test_that("the error allows for a bound that the other bounds have made remote", {
@@ -54,11 +58,7 @@ test_that("the error allows for a bound that the other bounds have made remote",
   lower <- c(3.494, 2.634, -Inf, -3.647, -2.463)
   upper <- c(3.495, 2.636, -3.292, -3.646, 7.257)
   want <- c(log_p(lower, upper, sigma = sigma))
-  covered <- vapply(1:40, function(seed) {
-    got <- sampled(lower, upper, sigma = sigma, control = tmvn_control(draws = 1024, seed = seed))
-    abs(got - want) <= attr(got, "error")
-  }, NA)
-  expect_gte(sum(covered), 39)
+  expect_gte(seeds_covered(want, 1024, lower, upper, sigma = sigma), 39)
 })
 
 test_that("more draws give a smaller error", {

@@ -17,36 +17,40 @@ struct Cut {
     chance: f64,
 }
 
-pub struct Hazards {
-    cuts: Vec<Cut>,
+impl Cut {
+    /// For a bound at this distance from the mean. The coordinate's sd is `prior` before any truncation, `cavity`
+    /// after that of the others, and `own` given the earlier draws.
+    fn new(distance: f64, prior: f64, cavity: f64, own: f64) -> Self {
+        let beyond = |z: f64| Truncated::new(z, f64::INFINITY, f64::INFINITY).log_mass().exp();
+        let dependence = |sd: f64| (1.0 - (own / sd).powi(2)).max(0.0);
+        let size = beyond(distance / prior) * dependence(prior);
+        if own < SHARP * prior {
+            // Beside a sharp edge, any sliver may be cut off.
+            return Self { size, chance: 0.0 };
+        }
+        let (z, share) = (distance / cavity, dependence(cavity));
+        let chance = beyond(z * share.sqrt());
+        if chance < size {
+            // The other bounds have made this one remote, yet may leave a tail as heavy as an exponential one.
+            return Self { size: size.min(share * (-1.0 - z).exp()), chance };
+        }
+        Self { size, chance: size }
+    }
 }
 
-fn beyond(z: f64) -> f64 {
-    Truncated::new(z, f64::INFINITY, f64::INFINITY).log_mass().exp()
+pub struct Hazards {
+    cuts: Vec<Cut>,
 }
 
 impl Hazards {
     pub fn new(fitted: &Fitted, steps: &[Step]) -> Self {
         let mut cuts = Vec::new();
         for (k, interval) in fitted.intervals.iter().enumerate().filter(|(_, interval)| !interval.is_free()) {
-            let (sd, own) = (fitted.variances[k].sqrt(), steps.get(k).map_or(0.0, |step| step.sd));
-            let dependence = |sd: f64| (1.0 - (own / sd).powi(2)).max(0.0);
+            let (prior, cavity) = (fitted.variances[k].sqrt(), fitted.cavities[k].sqrt());
+            let own = steps.get(k).map_or(0.0, |step| step.sd);
             let distances = [fitted.mean[k] - interval.lower, interval.upper - fitted.mean[k]];
             for distance in distances.into_iter().filter(|distance| distance.is_finite()) {
-                let size = beyond(distance / sd) * dependence(sd);
-                // The other bounds can make this one remote, yet leave a tail as heavy as an exponential one.
-                let cavity = fitted.cavities[k].sqrt();
-                let (z, share) = (distance / cavity, dependence(cavity));
-                cuts.push(if own < SHARP * sd {
-                    // Beside a sharp edge, any sliver may be cut off.
-                    Cut { size, chance: 0.0 }
-                } else {
-                    let chance = size.min(beyond(z * share.sqrt()));
-                    Cut {
-                        size: if chance < size { size.min(share * (-1.0 - z).exp()) } else { size },
-                        chance,
-                    }
-                });
+                cuts.push(Cut::new(distance, prior, cavity, own));
             }
         }
         Self { cuts }
