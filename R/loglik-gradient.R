@@ -2,11 +2,7 @@
 
 with_all_gradients <- function(request) {
   if (!is.null(request$impossible)) abort(request$impossible$refusal)
-  result <- if (suits_differences(request)) {
-    gradient_by_differences(request)
-  } else {
-    run_core(c(request, gradient = TRUE, matrix_gradient = TRUE))
-  }
+  result <- run_core(c(request, gradient = TRUE, matrix_gradient = TRUE))
   arrange <- function(bounds, matrix, sign) {
     lower <- bounds[c(TRUE, FALSE)]
     upper <- bounds[c(FALSE, TRUE)]

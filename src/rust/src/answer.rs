@@ -189,19 +189,21 @@ impl Call<'_> {
                     problem.probabilities(self.student, plan.as_ref(), self.boxes, job).map(probabilities)
                 })
             }
+            Question::Gradient if self.only_plans => {
+                problem.plan_gradient(job, |plan| self.describe(Some(plan), &problem, job))
+            }
             Question::Gradient => {
-                let (plan, for_gradient) = (problem.plan(job)?, problem.plan_gradient(job)?);
-                run(Some(&for_gradient), &|| {
-                    let Gradient { matrix, bounds } = match self.student {
-                        Some(student) => student.gradient(&problem, &plan, self.boxes, job)?,
-                        None => problem.gradient(self.boxes, job)?,
-                    };
-                    Ok(Reply::of(problem.probabilities(self.student, Some(&plan), self.boxes, job)?)
-                        .numbers("gradient_matrix", matrix.values)
-                        .numbers("gradient_matrix_error", matrix.errors)
-                        .numbers("gradient_bounds", bounds.values)
-                        .numbers("gradient_bounds_error", bounds.errors))
-                })
+                let Gradient { matrix, bounds, likelihoods } = match self.student {
+                    Some(student) => student.gradient(&problem, &problem.plan(job)?, self.boxes, job)?,
+                    None => problem.gradient(self.boxes, job)?,
+                };
+                let alone =
+                    || problem.probabilities(self.student, Some(&problem.plan(job)?), self.boxes, job);
+                Ok(Reply::of(likelihoods.map_or_else(alone, Ok)?)
+                    .numbers("gradient_matrix", matrix.values)
+                    .numbers("gradient_matrix_error", matrix.errors)
+                    .numbers("gradient_bounds", bounds.values)
+                    .numbers("gradient_bounds_error", bounds.errors))
             }
             Question::Expect { coefficients, whole, .. } => {
                 let draws = whole.then(|| problem.plan_average(job)).transpose()?;

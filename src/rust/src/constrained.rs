@@ -9,9 +9,9 @@ use tmvn_core::model::Role;
 use tmvn_core::observable::Functions;
 use tmvn_core::plan::Subject;
 use tmvn_core::questions::constraints::{Constraints, Image, Layout, Lift};
-use tmvn_core::questions::gradient::Derivatives;
 use tmvn_core::questions::problem::Problem;
 use tmvn_core::questions::student::Student;
+use tmvn_core::score::Derivatives;
 use tmvn_core::structure::parts::Structure;
 use tmvn_core::watch::Watch;
 

@@ -2,6 +2,7 @@
 
 use crate::failure::{Failure, Outcome};
 use crate::observable::{Factor, Functions, Scaled, Term};
+use crate::score::Derivatives;
 use crate::tolerance::Tolerance;
 use crate::watch::Watch;
 use faer::Mat;
@@ -47,8 +48,12 @@ pub struct Wanted<'a> {
     pub volume: bool,
     pub moments: bool,
     pub covariance: bool,
-    /// With the moments of a sparse precision, or of a Markov chain: the covariances of the coordinates that it joins.
-    pub pairs: bool,
+    /// With the moments: the covariances of the coordinates that a sparse precision joins, or of those up to this many
+    /// places apart along a recursion. Zero asks for none.
+    pub pairs: usize,
+    /// With the gradient: that in the matrix too. A method that has no way to it gives what the caller needs for it:
+    /// `pairs`, or with the covariance, its `blocks`.
+    pub in_matrix: bool,
     /// With the moments of a factor model that is all one part: the derivatives in its variances and loadings.
     pub factor_slopes: bool,
     pub gradient: bool,
@@ -142,6 +147,36 @@ impl Slopes {
     }
 }
 
+/// The covariance of two coordinates.
+#[derive(Clone, Copy, Debug)]
+pub struct Pair {
+    pub coordinates: [u32; 2],
+    pub covariance: f64,
+    /// Monte Carlo's.
+    pub error: f64,
+}
+
+impl Pair {
+    pub fn exact(i: usize, j: usize, covariance: f64) -> Self {
+        Self { coordinates: [i as u32, j as u32], covariance, error: 0.0 }
+    }
+}
+
+/// Coordinates that were sampled together, with the results of each independent group of draws.
+#[derive(Clone, Debug)]
+pub struct Block {
+    pub coordinates: Vec<usize>,
+    pub groups: Vec<Group>,
+}
+
+/// The means and the derivatives in them are measured from those of all draws.
+#[derive(Clone, Debug)]
+pub struct Group {
+    pub means: Vec<f64>,
+    pub in_means: Vec<f64>,
+    pub covariance: Mat<f64>,
+}
+
 /// What was not wanted is empty.
 #[derive(Clone, Debug, Default)]
 pub struct Estimate {
@@ -160,11 +195,16 @@ pub struct Estimate {
     pub volume_error: f64,
     pub marginals: Vec<Marginal>,
     pub covariance: Option<Mat<f64>>,
-    /// Each once. Those that are left out have no covariance.
-    pub pairs: Vec<(usize, usize, f64)>,
+    /// In place of their entries of `covariance`.
+    pub blocks: Vec<Block>,
+    /// Each once. Those that are left out have no covariance to speak of.
+    pub pairs: Vec<Pair>,
+    pub in_matrix: Option<Derivatives>,
     /// The variances first and then each factor's loadings, each with the mean size of its terms.
     pub factor_slopes: Vec<[f64; 2]>,
     pub slopes: Vec<Slopes>,
+    /// With `Wanted::in_matrix`, for each coordinate: Monte Carlo's error in either of its slopes.
+    pub slope_errors: Vec<f64>,
     pub expectations: Vec<Scaled>,
     /// One draw a row.
     pub draws: Option<Mat<f64>>,

@@ -15,6 +15,7 @@ pub mod numeric;
 pub mod observable;
 pub mod plan;
 pub mod questions;
+pub mod score;
 pub mod structure;
 pub mod tolerance;
 pub mod watch;

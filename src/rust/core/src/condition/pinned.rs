@@ -14,7 +14,7 @@ pub struct Pinned {
     pub terms: Vec<f64>,
     pub error: f64,
     /// The whole factor, unless nothing is observed, and the gradient of the density.
-    whole: Option<Triangle>,
+    pub whole: Option<Triangle>,
     gradient: Vec<f64>,
 }
 

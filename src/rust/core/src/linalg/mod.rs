@@ -1,5 +1,6 @@
 //! Factorisations of covariances and precisions, and Vecchia's approximation.
 
+mod batched;
 pub mod incomplete;
 pub mod kd_tree;
 pub mod neighbours;

@@ -43,7 +43,7 @@ pub fn distribute<const B: usize>(
 /// Draws one group down the factor. `visit` sees each coordinate's conditional mean, its standardised innovation, and
 /// the draws up to it. Only variances matter, so the innovations are signs, which have the least noise.
 #[inline(always)]
-fn walk(
+pub fn walk(
     factor: &Triangle,
     group: usize,
     watch: &Watch,

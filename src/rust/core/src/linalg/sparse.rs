@@ -59,6 +59,16 @@ impl Sparse {
         Self::from_columns(indices.iter().map(column))
     }
 
+    /// How many places apart its stored entries lie, at most, when its coordinates are taken in this order.
+    pub fn bandwidth(&self, order: &[usize]) -> usize {
+        let place = &places(order, self.size());
+        let each = order
+            .iter()
+            .enumerate()
+            .flat_map(|(own, &j)| self.column(j).filter_map(move |(i, _)| Some(place[i]?.abs_diff(own))));
+        each.max().unwrap_or(0)
+    }
+
     /// `self' x`.
     pub fn gather(&self, x: &[f64]) -> Vec<f64> {
         (0..self.size()).map(|j| dot(self.entries(j), x)).collect()

@@ -63,6 +63,16 @@ impl Case<'_> {
         }
     }
 
+    /// For the methods that give the gradient in a covariance themselves, and only of the whole matrix.
+    pub fn check_whole(&self) -> Outcome<()> {
+        if self.wanted.pairs == 0
+            || (self.law.role == Role::Covariance && self.law.size() == self.law.matrix.size())
+        {
+            return Ok(());
+        }
+        Err(Failure::Unsupported("it gives the gradient only in a whole covariance"))
+    }
+
     /// Whether the user gave a number of neighbours for a matrix to which it applies.
     pub fn asks_for_neighbours(&self) -> bool {
         self.settings.neighbours.is_some() && self.law.role == Role::Covariance && self.law.matrix.has_sites()
@@ -131,7 +141,7 @@ pub trait Method: Sync {
         false
     }
 
-    /// Whether it can be asked for `Wanted::pairs`.
+    /// Whether it can be asked for `Wanted::pairs`. If `Wanted::in_matrix` is all that they are for, it may give that.
     fn gives_pairs(&self) -> bool {
         false
     }

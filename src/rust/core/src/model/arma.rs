@@ -3,13 +3,22 @@
 use super::dynamics::{is_consecutive, Dynamics, LARGEST_STATE};
 use super::kernel::{Kernel, Spec};
 use super::sites::Sites;
+use super::slopes::{Entries, EntrySlopes, Totals};
 use super::state_space::{Hidden, StateSpace};
 use crate::failure::Outcome;
+use crate::lanes;
+use crate::numeric::lanes::Lanes;
 use crate::numeric::small::*;
 use crate::numeric::sum::Sum;
+use crate::watch::Watch;
 use faer::linalg::solvers::Solve;
 use faer::{fx128, Mat};
 use std::sync::OnceLock;
+
+/// An autocovariance ends where it has fallen to this share of the variance, since subnormal numbers are slow.
+const FADED: f64 = 1e-200;
+/// The inverse's derivatives are taken to end where they have fallen to this share of their largest.
+const NEGLIGIBLE: f64 = 1e-11;
 
 struct Arma<'a> {
     n: usize,
@@ -17,7 +26,7 @@ struct Arma<'a> {
     ma: &'a [f64],
     variance: f64,
     autocovariance: OnceLock<Vec<f64>>,
-    /// The coefficients with any trailing zeros, and the derivatives of the autocovariances in each.
+    /// The coefficients with any trailing zeros, and the derivatives of the autocovariances in each parameter.
     given: [&'a [f64]; 2],
     slopes: OnceLock<Vec<Vec<f64>>>,
 }
@@ -46,14 +55,74 @@ impl Kernel for Arma<'_> {
         self.given[0].len() + self.given[1].len() + 1
     }
 
-    fn differentiate(&self, i: usize, j: usize, visit: &mut dyn FnMut(usize, f64)) {
-        let slopes = self.slopes.get_or_init(|| self.solve_slopes());
-        slopes.iter().enumerate().for_each(|(parameter, own)| visit(parameter, own[i.abs_diff(j)]));
-        visit(slopes.len(), self.signal(i, j) / self.variance);
+    fn differentiate(&self, entries: &Entries) -> EntrySlopes {
+        let at_lags = |table: &[f64]| -> Vec<Lanes> {
+            let pairs = entries.pairs.iter().map(|&[a, b]| (&entries.members[a], &entries.members[b]));
+            pairs.map(|(a, b)| lanes!(i => at(table, a[i].abs_diff(b[i]) as usize))).collect()
+        };
+        let shared = self.slopes().iter().map(|table| at_lags(table)).enumerate().collect();
+        EntrySlopes { values: at_lags(self.autocovariance()), shared, own: Vec::new() }
+    }
+
+    /// Past the first few lags, the square of the autoregressive filter takes every derivative of the autocovariance to
+    /// zero. So the vector is put through that square's inverse, and only those lags remain.
+    fn differentiate_form(&self, vectors: &[Vec<f64>], watch: &Watch) -> Outcome<Totals> {
+        let [ar, ma] = self.given;
+        let (lags, mut totals) =
+            (self.n.min(2 * ar.len() + ma.len() + 1), Totals::zeros(0, self.parameters()));
+        let filtered = |table: &Vec<f64>| {
+            let mut x = Vec::from_iter((0..lags).map(|lag| at(table, lag) * if lag > 0 { 2.0 } else { 1.0 }));
+            for k in (0..lags).rev().chain((0..lags).rev()) {
+                x[k] -= recalled(ar, &x[..k]);
+            }
+            x
+        };
+        let tables = Vec::from_iter(self.slopes().iter().map(filtered));
+        for a in vectors {
+            let mut b = a.clone();
+            for k in (0..self.n).chain(0..self.n) {
+                watch.check()?;
+                b[k] += recalled(ar, &b[..k]);
+            }
+            let product =
+                |lag: usize| watch.check().map(|()| Sum::of(a[lag..].iter().zip(&b).map(|(a, b)| a * b)));
+            let products = (0..lags).map(product).collect::<Outcome<Vec<f64>>>()?;
+            let total = |term: fn(f64) -> f64| {
+                tables
+                    .iter()
+                    .map(|table| table.iter().zip(&products).map(|(x, y)| term(x * y)).sum())
+                    .collect()
+            };
+            totals.runs.push(total(|term| term));
+            totals.sizes = total(f64::abs);
+        }
+        Ok(totals)
+    }
+
+    fn shares_parameters(&self) -> bool {
+        true
+    }
+
+    /// They fade as the inverse of the moving average's square.
+    fn reach(&self) -> Option<usize> {
+        let ([ar, ma], against) = (self.given, Vec::from_iter(self.ma.iter().map(|theta| -theta)));
+        let (mut once, mut twice, mut last) = (vec![1.0], vec![1.0], 0);
+        while twice.len() <= last + against.len() {
+            once.push(recalled(&against, &once));
+            let next = once[twice.len()] + recalled(&against, &twice);
+            if twice.len() >= self.n || next.abs() > NEGLIGIBLE.recip() {
+                return Some(usize::MAX);
+            }
+            if next.abs() > NEGLIGIBLE {
+                last = twice.len();
+            }
+            twice.push(next);
+        }
+        Some((ar.len() + ma.len() + last).max(1))
     }
 
     fn signal(&self, i: usize, j: usize) -> f64 {
-        self.at_lag(i.abs_diff(j))
+        at(self.autocovariance(), i.abs_diff(j))
     }
 
     /// Near a unit root the equations are ill-conditioned, but their solution errs in its scale alone, and what decides
@@ -128,16 +197,30 @@ fn stationary_start(ar: &[f64], size: usize) -> Option<Vec<f64>> {
     for (first, shock) in start.chunks_mut(size).enumerate() {
         for i in first..size {
             let (coefficients, sd) = &regressions[ar.len().saturating_sub(i)];
-            let carried: f64 = coefficients.iter().zip(shock[..i].iter().rev()).map(|(a, x)| a * x).sum();
-            shock[i] = if i == first { *sd } else { carried };
+            shock[i] = if i == first { *sd } else { recalled(coefficients, &shock[..i]) };
         }
     }
     Some(start)
 }
 
+/// Of a table that ends where it has faded.
+#[inline(always)]
+fn at(table: &[f64], lag: usize) -> f64 {
+    table.get(lag).copied().unwrap_or(0.0)
+}
+
+/// The coefficients times the latest values, from the last backwards.
+fn recalled(coefficients: &[f64], past: &[f64]) -> f64 {
+    coefficients.iter().zip(past.iter().rev()).map(|(a, x)| a * x).sum()
+}
+
 impl Arma<'_> {
-    fn at_lag(&self, lag: usize) -> f64 {
-        self.autocovariance.get_or_init(|| self.solve(self.ar, self.forcing(self.ar, self.ma)))[lag]
+    fn autocovariance(&self) -> &[f64] {
+        self.autocovariance.get_or_init(|| self.solve(self.ar, self.forcing(self.ar, self.ma)))
+    }
+
+    fn slopes(&self) -> &[Vec<f64>] {
+        self.slopes.get_or_init(|| self.solve_slopes())
     }
 
     /// The covariance of the moving average with x at each lag up to its order.
@@ -145,7 +228,7 @@ impl Arma<'_> {
         let theta = |j: usize| if j == 0 { 1.0 } else { ma[j - 1] };
         let mut response: Vec<f64> = Vec::new();
         for j in 0..=ma.len() {
-            response.push(theta(j) + ar.iter().zip(response.iter().rev()).map(|(a, r)| a * r).sum::<f64>());
+            response.push(theta(j) + recalled(ar, &response));
         }
         (0..=ma.len())
             .map(|k| self.variance * (k..=ma.len()).map(|j| theta(j) * response[j - k]).sum::<f64>())
@@ -155,7 +238,7 @@ impl Arma<'_> {
     /// Multiplies the model by x at lag k and takes expectations: the first p + 1 equations are solved
     /// together, and the rest one by one.
     fn solve(&self, ar: &[f64], forcing: Vec<f64>) -> Vec<f64> {
-        let (p, forcing) = (ar.len(), |k: usize| forcing.get(k).copied().unwrap_or(0.0));
+        let (p, forced, forcing) = (ar.len(), forcing.len(), |k: usize| at(&forcing, k));
         let mut system = Mat::<f64>::identity(p + 1, p + 1);
         for k in 0..=p {
             (1..=p).for_each(|i| system[(k, k.abs_diff(i))] -= ar[i - 1]);
@@ -163,7 +246,10 @@ impl Arma<'_> {
         let mut gamma =
             system.partial_piv_lu().solve(Mat::from_fn(p + 1, 1, |k, _| forcing(k))).col_as_slice(0).to_vec();
         for k in p + 1..self.n {
-            gamma.push(forcing(k) + ar.iter().zip(gamma.iter().rev()).map(|(a, g)| a * g).sum::<f64>());
+            if k >= forced && gamma[k - p..].iter().all(|x| x.abs() <= FADED * self.variance) {
+                break;
+            }
+            gamma.push(forcing(k) + recalled(ar, &gamma));
         }
         gamma
     }
@@ -181,9 +267,13 @@ impl Arma<'_> {
                 self.forcing(&moved[..ar.len()], &moved[ar.len()..])
             });
             let moving = |k: usize| lower.get(k).map_or(0.0, |lower| (higher[k] - lower) / (2.0 * STEP));
-            let lagged = |k: usize| if parameter < ar.len() { gamma[k.abs_diff(parameter + 1)] } else { 0.0 };
-            self.solve(ar, (0..gamma.len()).map(|k| moving(k) + lagged(k)).collect())
+            let lagged =
+                |k: usize| if parameter < ar.len() { at(&gamma, k.abs_diff(parameter + 1)) } else { 0.0 };
+            self.solve(ar, (0..gamma.len() + ar.len()).map(|k| moving(k) + lagged(k)).collect())
         };
-        (0..ar.len() + ma.len()).map(slope).collect()
+        (0..ar.len() + ma.len())
+            .map(slope)
+            .chain([gamma.iter().map(|x| x / self.variance).collect()])
+            .collect()
     }
 }

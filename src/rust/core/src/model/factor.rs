@@ -2,6 +2,7 @@
 
 use super::dynamics::Dynamics;
 use super::kernel::{Kernel, Spec};
+use super::slopes::{Entries, EntrySlopes};
 use super::state_space::{Hidden, StateSpace};
 use crate::failure::Outcome;
 use std::array::from_fn;
@@ -31,14 +32,18 @@ impl Kernel for Factor<'_> {
         self.diag.len() + self.loadings.len()
     }
 
-    fn differentiate(&self, i: usize, j: usize, visit: &mut dyn FnMut(usize, f64)) {
-        if i == j {
+    fn differentiate(&self, entries: &Entries) -> EntrySlopes {
+        EntrySlopes::one_by_one(entries, |i, j, visit| {
+            for (factor, column) in self.columns().enumerate() {
+                visit((1 + factor) * self.size() + i, column[j]);
+                visit((1 + factor) * self.size() + j, column[i]);
+            }
+            if i != j || !entries.with_noise {
+                return self.signal(i, j);
+            }
             visit(i, 1.0);
-        }
-        for (factor, column) in self.columns().enumerate() {
-            visit((1 + factor) * self.size() + i, column[j]);
-            visit((1 + factor) * self.size() + j, column[i]);
-        }
+            self.entry(i, i)
+        })
     }
 
     fn signal(&self, i: usize, j: usize) -> f64 {

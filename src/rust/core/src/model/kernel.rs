@@ -3,11 +3,13 @@
 
 use super::dynamics::Dynamics;
 use super::sites::Sites;
+use super::slopes::{Entries, EntrySlopes, Totals};
 use super::state_space::StateSpace;
 use crate::failure::Outcome;
 use crate::lanes;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::observable::Functions;
+use crate::watch::Watch;
 
 /// A spec as the caller describes it: its kind, its parameters by name, and the specs that it combines.
 #[derive(Clone, Default)]
@@ -47,9 +49,8 @@ pub trait Kernel: Sync {
     /// How many numbers its parameters hold.
     fn parameters(&self) -> usize;
 
-    /// Visits each parameter that an entry depends on, with the entry's derivative in it. Parameters are numbered in the
-    /// order of the constructor's arguments in R.
-    fn differentiate(&self, i: usize, j: usize, visit: &mut dyn FnMut(usize, f64));
+    /// Some entries, with their derivatives in the parameters.
+    fn differentiate(&self, entries: &Entries) -> EntrySlopes;
 
     /// The variance of the noise at a coordinate.
     fn noise(&self, _k: usize) -> f64 {
@@ -117,6 +118,27 @@ pub trait Kernel: Sync {
     fn has_factor_parameters(&self) -> bool {
         false
     }
+
+    /// Whether every parameter of the signal is among `EntrySlopes::shared`.
+    fn shares_parameters(&self) -> bool {
+        false
+    }
+
+    /// How many places apart, along a series, the inverse's derivatives can join two coordinates. It is `usize::MAX` if
+    /// they only fade with the distance, and `None` if they may not even do that.
+    fn reach(&self) -> Option<usize> {
+        None
+    }
+
+    /// Positions on a line, if the signal's covariance falls smoothly with the distance along it.
+    fn line(&self) -> Option<&[f64]> {
+        None
+    }
+
+    /// The derivatives of `a' S a` for each of the vectors a.
+    fn differentiate_form(&self, vectors: &[Vec<f64>], watch: &Watch) -> Outcome<Totals> {
+        super::form::differentiate(self, vectors, watch)
+    }
 }
 
 /// `Kernel::fill` for terms that are joined entry by entry.
@@ -134,17 +156,19 @@ pub fn fill_combined(
     }
 }
 
-/// `Kernel::differentiate` for several terms, each of whose derivatives is multiplied by its `weight`.
+/// `Kernel::differentiate` for several terms. `join` takes in the values of each after the first, and may change the
+/// derivatives on both sides.
 pub fn differentiate_combined(
     terms: &[Box<dyn Kernel + '_>],
-    (i, j): (usize, usize),
-    weight: impl Fn(usize) -> f64,
-    visit: &mut dyn FnMut(usize, f64),
-) {
-    let mut first = 0;
-    for (number, term) in terms.iter().enumerate() {
-        let weight = weight(number);
-        term.differentiate(i, j, &mut |parameter, slope| visit(first + parameter, weight * slope));
+    entries: &Entries,
+    join: impl Fn(&mut EntrySlopes, &mut EntrySlopes),
+) -> EntrySlopes {
+    let (mut all, mut first) = (terms[0].differentiate(entries), terms[0].parameters());
+    for term in &terms[1..] {
+        let mut own = term.differentiate(entries);
+        join(&mut all, &mut own);
+        all.append(own, first);
         first += term.parameters();
     }
+    all
 }

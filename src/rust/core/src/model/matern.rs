@@ -2,7 +2,7 @@
 
 use super::cascade::Cascade;
 use super::kernel::{Kernel, Spec};
-use super::stationary::{self, Correlation, Move, STEP};
+use super::stationary::{self, Correlation, Move};
 use crate::failure::Outcome;
 use crate::numeric::chebyshev::{self, combine};
 use crate::numeric::lanes::{Lanes, LANES};
@@ -17,13 +17,20 @@ const PANELS: usize = 150;
 /// Every correlation has underflowed by this distance.
 const FAR: f64 = 2000.0;
 
+/// The terms of a polynomial in the table of derivatives, which need only ten digits.
+const TERMS: usize = 8;
+/// The smoothnesses with a closed form.
+const CLOSED: [f64; 3] = [0.5, 1.5, 2.5];
+
+/// On a panel, the derivatives of the log correlation in the log of the distance and in the smoothness.
+type Slopes = OnceLock<[[f64; TERMS]; 2]>;
+
 struct Matern {
     smoothness: f64,
     /// A Bessel function costs a microsecond, so each panel is fitted when it is first needed.
     table: Vec<OnceLock<Lanes>>,
     at_zero: OnceLock<f64>,
-    /// At a slightly lower and a slightly higher smoothness, for derivatives.
-    beside: OnceLock<Box<[Matern; 2]>>,
+    slopes: Vec<Slopes>,
 }
 
 pub fn build<'a>(spec: &Spec<'a>) -> Outcome<Box<dyn Kernel + 'a>> {
@@ -36,7 +43,9 @@ impl Matern {
             smoothness,
             table: (0..PANELS).map(|_| OnceLock::new()).collect(),
             at_zero: OnceLock::new(),
-            beside: OnceLock::new(),
+            slopes: (0..if CLOSED.contains(&smoothness) { 0 } else { PANELS })
+                .map(|_| OnceLock::new())
+                .collect(),
         }
     }
 
@@ -56,6 +65,20 @@ impl Matern {
             let at = |x: f64| self.log_scaled((0.5 * (first + 0.5 * (x + 1.0))).exp2());
             combine(&chebyshev::panel().cardinal, &Lanes(chebyshev::panel().nodes.0.map(at)))
         })
+    }
+
+    /// A closed form's table would cost more than its likelihood, so it is kept from call to call.
+    fn table_of_slopes(&self) -> &[Slopes] {
+        static KEPT: [[Slopes; PANELS]; 3] = [const { [const { OnceLock::new() }; PANELS] }; 3];
+        CLOSED.iter().position(|&nu| nu == self.smoothness).map_or(&self.slopes, |number| &KEPT[number])
+    }
+
+    #[cold]
+    fn fit_slopes(&self, panel: usize) -> [[f64; TERMS]; 2] {
+        let distance = |x: f64| (0.5 * (panel as f64 + 0.5 * (x + 1.0)) - FIRST_OCTAVE).exp2();
+        let at_zero = digamma(self.smoothness);
+        let at = |x: f64| Integrand::new(self.smoothness, distance(x));
+        [chebyshev::fit(|x| at(x).in_log_distance()), chebyshev::fit(|x| at(x).in_smoothness() - at_zero)]
     }
 
     fn tabulated(&self, d: Lanes) -> Lanes {
@@ -104,17 +127,39 @@ impl Correlation for Matern {
         }
     }
 
-    fn in_shape(&self, d: f64) -> Option<f64> {
-        let [lower, higher] = &**self
-            .beside
-            .get_or_init(|| Box::new([-STEP, STEP].map(|step| Self::new(self.smoothness * (1.0 + step)))));
-        Some((higher.at(d) - lower.at(d)) / (higher.smoothness - lower.smoothness))
+    fn has_shape(&self) -> bool {
+        true
+    }
+
+    fn differentiate(&self, distances: &[Lanes], values: &[Lanes]) -> (Vec<Lanes>, Option<Vec<Lanes>>) {
+        let (table, mut in_log, mut in_shape) = (self.table_of_slopes(), values.to_vec(), values.to_vec());
+        vectorised!({
+            for ((d, in_log), in_shape) in distances.iter().zip(&mut in_log).zip(&mut in_shape) {
+                // Both vanish at zero, where any panel will do.
+                let (value, d) =
+                    (Lanes::ZERO.below(*d, *in_log, 0.0), Lanes::ZERO.below(*d, d.min(FAR), 1.0));
+                let place = d.ln().fma(2.0 / LN_2, 2.0 * FIRST_OCTAVE).max(0.0);
+                let numbers = place.0.map(|place| place as u32 as usize);
+                let panels = numbers.map(|panel| table[panel].get_or_init(|| self.fit_slopes(panel)));
+                let x = (place - lanes!(i => numbers[i] as f64)).fma(2.0, -1.0);
+                *in_shape = value * polynomials(x, &panels, 1);
+                *in_log = value
+                    * if self.smoothness == 0.5 {
+                        -d
+                    } else if self.smoothness == 1.5 {
+                        -d * d / (d + 1.0)
+                    } else {
+                        polynomials(x, &panels, 0)
+                    };
+            }
+        });
+        (in_log, Some(in_shape))
     }
 
     /// The terms of the logarithm grow with the smoothness, and cancel.
     fn rounding(&self) -> f64 {
         let nu = self.smoothness;
-        f64::EPSILON * if [0.5, 1.5, 2.5].contains(&nu) { 2.0 } else { 16.0 + 4.0 * (nu + nu.ln().abs()) }
+        f64::EPSILON * if CLOSED.contains(&nu) { 2.0 } else { 16.0 + 4.0 * (nu + nu.ln().abs()) }
     }
 
     fn markov_form(&self) -> Option<(usize, Move)> {
@@ -128,6 +173,16 @@ impl Correlation for Matern {
     fn cascade(&self) -> Option<Cascade> {
         Cascade::of_smoothness(self.smoothness)
     }
+}
+
+/// Each lane's own polynomial, of the two on its panel.
+#[inline(always)]
+fn polynomials(x: Lanes, panels: &[&[[f64; TERMS]; 2]; LANES], which: usize) -> Lanes {
+    let mut sum = Lanes::ZERO;
+    for term in (0..TERMS).rev() {
+        sum = sum.fma(x, lanes!(i => panels[i][which][term]));
+    }
+    sum
 }
 
 /// The transition and the shock of the field and its slope, at smoothness 3/2.
@@ -146,17 +201,59 @@ fn once_differentiable(d: f64) -> [Square<2>; 2] {
     [transition, [[value, cross], [cross, value + 4.0 * d * square]]]
 }
 
-/// The log of the integral behind `Matern::log_scaled`, over its integrand's peak.
-fn log_integral(nu: f64, d: f64) -> f64 {
-    let curvature = nu.hypot(d);
-    let (rise, fall) = (0.5 * (curvature + nu), 0.5 * d * d / (curvature + nu));
-    let step = (0.5 / curvature.sqrt()).min(0.2);
-    let mut total = 1.0;
-    for side in [step, -step] {
-        let term = |t: f64| (nu * t - rise * t.exp_m1() - fall * (-t).exp_m1().min(f64::MAX)).exp();
-        total += (1..).map(|i| term(i as f64 * side)).take_while(|&x| x > 1e-19).sum::<f64>();
+/// The integrand behind `Matern::log_scaled`, in t, which is the log of w over its value at the peak.
+struct Integrand {
+    nu: f64,
+    /// At the peak: w, and d^2 / 4w.
+    rise: f64,
+    fall: f64,
+    step: f64,
+}
+
+impl Integrand {
+    fn new(nu: f64, d: f64) -> Self {
+        let curvature = nu.hypot(d);
+        let (rise, fall) = (0.5 * (curvature + nu), 0.5 * d * d / (curvature + nu));
+        Self { nu, rise, fall, step: (0.5 / curvature.sqrt()).min(0.2) }
     }
-    (total * step).ln()
+
+    /// The nodes on one side of the peak, each with the integrand over its peak value.
+    fn nodes(&self, side: f64) -> impl Iterator<Item = (f64, f64)> + '_ {
+        let term =
+            |t: f64| (self.nu * t - self.rise * t.exp_m1() - self.fall * (-t).exp_m1().min(f64::MAX)).exp();
+        (1..)
+            .map(move |i| i as f64 * side * self.step)
+            .map(move |t| (t, term(t)))
+            .take_while(|node| node.1 > 1e-19)
+    }
+
+    fn mean(&self, of: impl Fn(f64) -> f64) -> f64 {
+        let nodes = self.nodes(1.0).chain(self.nodes(-1.0));
+        let (total, sum) =
+            nodes.fold((1.0, of(0.0)), |(total, sum), (t, term)| (total + term, sum + term * of(t)));
+        sum / total
+    }
+
+    /// The derivatives of the log of the integral are the means of `-d^2 / 2w` and of log w.
+    fn in_log_distance(&self) -> f64 {
+        -2.0 * self.mean(|t| self.fall * (-t).exp())
+    }
+
+    fn in_smoothness(&self) -> f64 {
+        self.rise.ln() + self.mean(|t| t)
+    }
+}
+
+/// The mean of log w at distance zero.
+fn digamma(nu: f64) -> f64 {
+    Integrand::new(nu + 1.0, 0.0).in_smoothness() - nu.recip()
+}
+
+/// The log of the integral, over its integrand's peak.
+fn log_integral(nu: f64, d: f64) -> f64 {
+    let own = Integrand::new(nu, d);
+    let [right, left] = [1.0, -1.0].map(|side| own.nodes(side).map(|node| node.1).sum::<f64>());
+    ((1.0 + right + left) * own.step).ln()
 }
 
 /// The same at distance zero. For a small nu the gamma integral has a long tail, so it is Gamma(nu + 1) / nu.
@@ -180,6 +277,25 @@ mod tests {
                 assert!((Matern::new(nu).tabulated(d.into())[0] / got - 1.0).abs() < 1e-13);
                 let want = 2f64.powf(1.0 - nu) / puruspe::gamma(nu) * d.powf(nu) * puruspe::besselik(nu, d).1;
                 assert!((got / want - 1.0).abs() < 1e-11, "{nu} {d}: {got} {want}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_derivatives_match_differences() {
+        let distances = [lanes!(i => 0.002 * 1.9f64.powi(i as i32))];
+        for nu in [0.1, 0.5, 1.0, 1.5, 2.5, 7.0] {
+            let values = [lanes!(i => Matern::new(nu).at(distances[0][i]))];
+            let (in_log, in_shape) = Matern::new(nu).differentiate(&distances, &values);
+            let slope =
+                |at: &dyn Fn(f64) -> f64| (8.0 * (at(1e-3) - at(-1e-3)) - at(2e-3) + at(-2e-3)) / 12e-3;
+            for (i, d) in distances[0].0.into_iter().enumerate() {
+                assert!(
+                    (in_log[0][i] - slope(&|h| Matern::new(nu).at(d * h.exp()))).abs() < 1e-10,
+                    "{nu} {d}"
+                );
+                let want = slope(&|h| Matern::new(nu * h.exp()).at(d)) / nu;
+                assert!((in_shape.as_ref().unwrap()[0][i] - want).abs() < 1e-10, "{nu} {d}");
             }
         }
     }

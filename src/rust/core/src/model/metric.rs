@@ -17,9 +17,10 @@ pub struct Metric<'a> {
     ranges: Vec<f64>,
     /// The rows of S, to the right of the diagonal. They are empty unless the range is a matrix.
     shears: Vec<Vec<f64>>,
-    /// The numbers in the range as it was given, and its inverse if it is a matrix.
-    given: usize,
-    inverse: Option<Mat<f64>>,
+    /// For each number in the range, two vectors. With u the unit vector between two points of `gather`, the derivative of
+    /// the log of their distance in that number is minus the product of the vectors' products with u. It is empty if
+    /// the range is one number.
+    directions: Vec<[Vec<f64>; 2]>,
 }
 
 impl<'a> Metric<'a> {
@@ -30,27 +31,24 @@ impl<'a> Metric<'a> {
         let axes = locations.len() / n;
         if range.len() <= axes {
             let ranges = (0..axes).map(|axis| recycled(range, axis)).collect();
-            return Self {
-                locations,
-                n,
-                ranges,
-                shears: vec![Vec::new(); axes],
-                given: range.len(),
-                inverse: None,
-            };
+            let along =
+                |axis: usize, length: f64| (0..axes).map(|i| if i == axis { length } else { 0.0 }).collect();
+            let directions = range.iter().enumerate().filter(|_| range.len() > 1);
+            let directions =
+                directions.map(|(axis, range)| [along(axis, range.recip()), along(axis, 1.0)]).collect();
+            return Self { locations, n, ranges, shears: vec![Vec::new(); axes], directions };
         }
         let inverse = MatRef::from_column_major_slice(range, axes, axes).partial_piv_lu().inverse();
-        let triangle = inverse.qr().R().to_owned();
+        let factors = inverse.qr();
+        let (rotation, triangle) = (factors.compute_Q(), factors.R());
         let shear = |i: usize| (i + 1..axes).map(|j| triangle[(i, j)] / triangle[(i, i)]).collect();
         let ranges = (0..axes).map(|i| triangle[(i, i)].abs().recip()).collect();
-        Self {
-            locations,
-            n,
-            ranges,
-            shears: (0..axes).map(shear).collect(),
-            given: range.len(),
-            inverse: Some(inverse),
-        }
+        let turn = Mat::from_fn(axes, axes, |i, j| rotation[(i, j)] * triangle[(j, j)].signum());
+        let (back, row) =
+            (inverse.transpose() * &turn, |of: &Mat<f64>, i: usize| of.row(i).iter().copied().collect());
+        let directions =
+            (0..axes * axes).map(|entry| [row(&back, entry % axes), row(&turn, entry / axes)]).collect();
+        Self { locations, n, ranges, shears: (0..axes).map(shear).collect(), directions }
     }
 
     pub fn size(&self) -> usize {
@@ -77,22 +75,47 @@ impl<'a> Metric<'a> {
     }
 
     pub fn parameters(&self) -> usize {
-        self.given
+        self.directions.len().max(1)
     }
 
-    /// Visits each number of the range with the derivative of the log of a positive distance in it.
-    pub fn differentiate_log(&self, i: usize, j: usize, mut visit: impl FnMut(usize, f64)) {
-        let (axes, d) = (self.dimensions(), self.distance(i, j));
-        let gap = |axis: usize| (self.axis(axis)[i] - self.axis(axis)[j]) / d;
-        let Some(inverse) = &self.inverse else {
-            let each = |(axis, range): (usize, &f64)| {
-                visit(axis.min(self.given - 1), -(gap(axis) / range).powi(2) / range)
-            };
-            return self.ranges.iter().enumerate().for_each(each);
-        };
-        let scaled = inverse * Mat::from_fn(axes, 1, |axis, _| gap(axis));
-        let back = inverse.transpose() * &scaled;
-        (0..axes * axes).for_each(|entry| visit(entry, -back[(entry % axes, 0)] * scaled[(entry / axes, 0)]));
+    /// Between the `points` of each pair, which come from `gather`.
+    #[inline(always)]
+    pub fn distances(&self, points: &[Lanes], pairs: &[[usize; 2]]) -> Vec<Lanes> {
+        let (axes, mut distances) = (self.dimensions(), Vec::with_capacity(pairs.len()));
+        for [i, j] in pairs {
+            distances.push(between(&points[i * axes..][..axes], &points[j * axes..]));
+        }
+        distances
+    }
+
+    /// For each number of the range, the derivatives of functions of those distances. `in_log` has their derivatives in
+    /// the logs of the distances, which vanish at zero and at infinity.
+    #[inline(always)]
+    pub fn differentiate(
+        &self,
+        (points, pairs): (&[Lanes], &[[usize; 2]]),
+        distances: &[Lanes],
+        mut in_log: Vec<Lanes>,
+    ) -> Vec<Vec<Lanes>> {
+        if self.directions.is_empty() {
+            for slope in &mut in_log {
+                *slope = *slope * -self.ranges[0].recip();
+            }
+            return vec![in_log];
+        }
+        let (axes, mut all) = (self.dimensions(), vec![in_log; self.directions.len()]);
+        for (pair, ([i, j], distance)) in pairs.iter().zip(distances).enumerate() {
+            let scale = distance.recip();
+            for (slopes, [left, right]) in all.iter_mut().zip(&self.directions) {
+                let (mut a, mut b) = (Lanes::ZERO, Lanes::ZERO);
+                for axis in 0..axes {
+                    let unit = (points[i * axes + axis] - points[j * axes + axis]) * scale;
+                    (a, b) = (unit.fma(-left[axis], a), unit.fma(right[axis], b));
+                }
+                slopes[pair] = Lanes::ZERO.below(slopes[pair].abs(), slopes[pair] * a * b, 0.0);
+            }
+        }
+        all
     }
 
     /// The scaled coordinates of each member in turn, measured from the last, so that distances are Euclidean.
@@ -156,4 +179,14 @@ impl<'a> Metric<'a> {
         };
         axes.iter().all(straight).then_some(first)
     }
+}
+
+/// The distance between two points of `Metric::gather`.
+#[inline(always)]
+pub fn between(one: &[Lanes], other: &[Lanes]) -> Lanes {
+    let mut square = Lanes::ZERO;
+    for (a, b) in one.iter().zip(other) {
+        square = (*a - *b).fma(*a - *b, square);
+    }
+    square.sqrt()
 }

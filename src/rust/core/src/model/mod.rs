@@ -5,6 +5,7 @@ pub mod banded;
 mod cascade;
 pub mod dynamics;
 pub mod factor;
+mod form;
 mod gaussian;
 mod kernel;
 mod matern;
@@ -12,6 +13,7 @@ mod matrix;
 mod metric;
 mod product;
 pub mod sites;
+mod slopes;
 mod spherical;
 pub mod state_space;
 mod stationary;
@@ -23,6 +25,7 @@ mod tridiagonal;
 use crate::failure::Outcome;
 pub use kernel::{Kernel, Members, Spec};
 pub use matrix::{Matrix, Role};
+pub use slopes::{Entries, EntrySlopes, Totals};
 
 type Builder = for<'a> fn(&Spec<'a>) -> Outcome<Box<dyn Kernel + 'a>>;
 

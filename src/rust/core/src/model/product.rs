@@ -2,6 +2,8 @@
 
 use super::kernel::{differentiate_combined, fill_combined, Kernel, Members};
 use super::sites::Sites;
+use super::slopes::{Entries, EntrySlopes};
+
 use super::state_space::StateSpace;
 use crate::failure::Outcome;
 use crate::numeric::lanes::Lanes;
@@ -17,10 +19,24 @@ impl Kernel for Product<'_> {
         self.0.iter().map(|term| term.parameters()).sum()
     }
 
-    fn differentiate(&self, i: usize, j: usize, visit: &mut dyn FnMut(usize, f64)) {
-        let others =
-            |own: usize| (0..self.0.len()).filter(|&t| t != own).map(|t| self.0[t].entry(i, j)).product();
-        differentiate_combined(&self.0, (i, j), others, visit);
+    fn differentiate(&self, entries: &Entries) -> EntrySlopes {
+        differentiate_combined(&self.0, entries, |all, own| {
+            all.scale(&own.values);
+            own.scale(&all.values);
+            all.values.iter_mut().zip(&own.values).for_each(|(a, b)| *a = *a * *b);
+        })
+    }
+
+    fn shares_parameters(&self) -> bool {
+        self.0.iter().all(|term| term.shares_parameters())
+    }
+
+    fn reach(&self) -> Option<usize> {
+        self.0.iter().all(|term| term.reach().is_some()).then_some(usize::MAX)
+    }
+
+    fn line(&self) -> Option<&[f64]> {
+        self.0[0].line().filter(|&first| self.0[1..].iter().all(|term| term.line() == Some(first)))
     }
 
     fn signal(&self, i: usize, j: usize) -> f64 {

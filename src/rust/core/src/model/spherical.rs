@@ -3,6 +3,7 @@
 use super::kernel::{Kernel, Spec};
 use super::stationary::{self, Correlation};
 use crate::failure::Outcome;
+use crate::numeric::lanes::Lanes;
 
 struct Spherical;
 
@@ -15,6 +16,11 @@ impl Correlation for Spherical {
     fn at(&self, d: f64) -> f64 {
         let d = d.min(1.0);
         (1.0 - d) * (1.0 - d) * (1.0 + 0.5 * d)
+    }
+
+    /// Differences would blur the bend at 1.
+    fn differentiate(&self, distances: &[Lanes], _: &[Lanes]) -> (Vec<Lanes>, Option<Vec<Lanes>>) {
+        (distances.iter().map(|d| d.min(1.0)).map(|d| (d - 1.0) * (d + 1.0) * d * 1.5).collect(), None)
     }
 
     fn is_valid(&self, dimensions: usize) -> bool {

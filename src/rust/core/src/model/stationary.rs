@@ -3,7 +3,9 @@
 use super::cascade::Cascade;
 use super::dynamics::Dynamics;
 use super::kernel::{Kernel, Members, Spec};
-use super::metric::Metric;
+use super::metric::{between, Metric};
+use super::slopes::{Entries, EntrySlopes};
+
 use super::sites::Sites;
 use super::state_space::{Hidden, StateSpace};
 use crate::failure::Outcome;
@@ -12,8 +14,8 @@ use crate::numeric::recycled;
 use crate::numeric::small::*;
 use crate::vectorised;
 
-/// The step of a difference in the log of a distance or a shape.
-pub const STEP: f64 = 1e-4;
+/// The step of a difference in the log of a distance.
+const STEP: f64 = 1e-4;
 
 pub trait Correlation: Sync {
     /// At a scaled distance, which may be infinite.
@@ -24,9 +26,25 @@ pub trait Correlation: Sync {
         flat_mut(distances).iter_mut().for_each(|d| *d = self.at(*d));
     }
 
-    /// The derivative in its shape parameter, if it has one.
-    fn in_shape(&self, _d: f64) -> Option<f64> {
-        None
+    /// Whether it has a parameter of its own.
+    fn has_shape(&self) -> bool {
+        false
+    }
+
+    /// The derivatives of its `values` at these distances: in the log of the distance, and in the shape if it has one.
+    fn differentiate(&self, distances: &[Lanes], _values: &[Lanes]) -> (Vec<Lanes>, Option<Vec<Lanes>>) {
+        let mut slopes = vec![Lanes::ZERO; distances.len()];
+        for (steps, weight) in [(1.0, 8.0), (2.0, -1.0)] {
+            let [lower, higher] = [-STEP, STEP].map(|step| {
+                let mut moved = Vec::from_iter(distances.iter().map(|d| *d * (steps * step).exp()));
+                self.apply(&mut moved);
+                moved
+            });
+            for ((slope, lower), higher) in slopes.iter_mut().zip(lower).zip(higher) {
+                *slope += (higher - lower) * (weight / (12.0 * STEP));
+            }
+        }
+        (slopes, None)
     }
 
     /// A bound on the error of a value.
@@ -71,28 +89,49 @@ impl<C: Correlation> Kernel for Stationary<'_, C> {
     }
 
     fn parameters(&self) -> usize {
-        self.metric.parameters()
-            + usize::from(self.correlation.in_shape(0.0).is_some())
-            + 1
-            + self.nugget.len()
+        self.metric.parameters() + usize::from(self.correlation.has_shape()) + 1 + self.nugget.len()
     }
 
-    fn differentiate(&self, i: usize, j: usize, visit: &mut dyn FnMut(usize, f64)) {
-        let (d, mut next) = (self.metric.distance(i, j), self.metric.parameters());
-        if d > 0.0 && d.is_finite() {
-            let at = |steps: f64| self.correlation.at(d * (steps * STEP).exp());
-            let in_log_distance =
-                self.variance * (8.0 * (at(1.0) - at(-1.0)) - (at(2.0) - at(-2.0))) / (12.0 * STEP);
-            self.metric.differentiate_log(i, j, |parameter, slope| visit(parameter, in_log_distance * slope));
+    fn differentiate(&self, entries: &Entries) -> EntrySlopes {
+        let mut all = vectorised!({
+            let points = self.metric.gather(entries.members);
+            let distances = self.metric.distances(&points, entries.pairs);
+            let mut correlations = distances.clone();
+            self.correlation.apply(&mut correlations);
+            let (in_log, in_shape) = self.correlation.differentiate(&distances, &correlations);
+            let mut slopes = self.metric.differentiate((&points, entries.pairs), &distances, in_log);
+            slopes.extend(in_shape);
+            let mut values = distances;
+            values.copy_from_slice(&correlations);
+            for scaled in slopes.iter_mut().chain([&mut values]) {
+                for x in scaled {
+                    *x = *x * self.variance;
+                }
+            }
+            slopes.push(correlations);
+            EntrySlopes { values, shared: slopes.into_iter().enumerate().collect(), own: Vec::new() }
+        });
+        if entries.with_noise {
+            for (number, k) in entries.diagonal() {
+                flat_mut(&mut all.values)[number] += self.noise(k);
+                all.own.push((all.shared.len() + k.min(self.nugget.len() - 1), number, 1.0));
+            }
         }
-        if let Some(slope) = self.correlation.in_shape(d) {
-            visit(next, self.variance * slope);
-            next += 1;
-        }
-        visit(next, self.signal(i, j) / self.variance);
-        if i == j {
-            visit(next + 1 + i.min(self.nugget.len() - 1), 1.0);
-        }
+        all
+    }
+
+    fn shares_parameters(&self) -> bool {
+        true
+    }
+
+    fn reach(&self) -> Option<usize> {
+        Some(usize::MAX)
+    }
+
+    /// Only a correlation with a state is sure to be smooth and to fall.
+    fn line(&self) -> Option<&[f64]> {
+        let has_state = self.correlation.markov_form().is_some() || self.correlation.cascade().is_some();
+        has_state.then(|| self.metric.line()).flatten()
     }
 
     fn signal(&self, i: usize, j: usize) -> f64 {
@@ -109,11 +148,7 @@ impl<C: Correlation> Kernel for Stationary<'_, C> {
             let (axes, mut start) = (points.len() / members.len(), 0);
             for (i, own) in points.chunks_exact(axes).enumerate() {
                 for (entry, other) in triangle[start..start + i].iter_mut().zip(points.chunks_exact(axes)) {
-                    let mut square = Lanes::ZERO;
-                    for (a, b) in own.iter().zip(other) {
-                        square = (*a - *b).fma(*a - *b, square);
-                    }
-                    *entry = square.sqrt();
+                    *entry = between(own, other);
                 }
                 self.correlation.apply(&mut triangle[start..start + i]);
                 for entry in &mut triangle[start..start + i] {
@@ -147,8 +182,7 @@ impl<C: Correlation> Kernel for Stationary<'_, C> {
             order.sort_by(|&i, &j| line[i].total_cmp(&line[j]));
             order
         };
-        let has_state = self.correlation.markov_form().is_some() || self.correlation.cascade().is_some();
-        has_state.then(|| self.metric.line()).flatten().map(along).into_iter().collect()
+        self.line().map(along).into_iter().collect()
     }
 
     fn state_space<'b>(&'b self, order: &'b [usize]) -> Option<StateSpace<'b>> {

@@ -2,12 +2,20 @@
 
 use super::kernel::{Kernel, Members};
 use super::sites::Sites;
+use super::slopes::{Entries, EntrySlopes};
+
 use crate::failure::Outcome;
 use crate::numeric::lanes::Lanes;
 
 pub struct Subset<'a> {
     pub whole: &'a dyn Kernel,
     pub indices: &'a [usize],
+}
+
+impl Subset<'_> {
+    fn named(&self, members: &[Members]) -> Vec<Members> {
+        members.iter().map(|member| member.map(|k| self.indices[k as usize] as u32)).collect()
+    }
 }
 
 impl Kernel for Subset<'_> {
@@ -23,8 +31,8 @@ impl Kernel for Subset<'_> {
         self.whole.parameters()
     }
 
-    fn differentiate(&self, i: usize, j: usize, visit: &mut dyn FnMut(usize, f64)) {
-        self.whole.differentiate(self.indices[i], self.indices[j], visit)
+    fn differentiate(&self, entries: &Entries) -> EntrySlopes {
+        self.whole.differentiate(&Entries { members: &self.named(entries.members), ..*entries })
     }
 
     fn noise(&self, k: usize) -> f64 {
@@ -32,8 +40,7 @@ impl Kernel for Subset<'_> {
     }
 
     fn fill(&self, members: &[Members], triangle: &mut [Lanes]) {
-        let named = |member: &Members| member.map(|k| self.indices[k as usize] as u32);
-        self.whole.fill(&Vec::from_iter(members.iter().map(named)), triangle)
+        self.whole.fill(&self.named(members), triangle)
     }
 
     fn rounding(&self) -> f64 {

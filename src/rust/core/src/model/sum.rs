@@ -3,9 +3,11 @@
 use super::dynamics::Dynamics;
 use super::kernel::{differentiate_combined, fill_combined, Kernel, Members};
 use super::sites::Sites;
+use super::slopes::{Entries, EntrySlopes, Totals};
 use super::state_space::StateSpace;
 use crate::failure::Outcome;
 use crate::numeric::lanes::Lanes;
+use crate::watch::Watch;
 
 pub struct Sum<'a>(pub Vec<Box<dyn Kernel + 'a>>);
 
@@ -18,8 +20,23 @@ impl Kernel for Sum<'_> {
         self.0.iter().map(|term| term.parameters()).sum()
     }
 
-    fn differentiate(&self, i: usize, j: usize, visit: &mut dyn FnMut(usize, f64)) {
-        differentiate_combined(&self.0, (i, j), |_| 1.0, visit);
+    fn differentiate(&self, entries: &Entries) -> EntrySlopes {
+        differentiate_combined(&self.0, entries, |all, own| {
+            all.values.iter_mut().zip(&own.values).for_each(|(a, b)| *a += *b);
+        })
+    }
+
+    fn differentiate_form(&self, vectors: &[Vec<f64>], watch: &Watch) -> Outcome<Totals> {
+        let none = Totals::zeros(vectors.len(), 0);
+        self.0.iter().try_fold(none, |all, term| Ok(all.beside(term.differentiate_form(vectors, watch)?)))
+    }
+
+    fn shares_parameters(&self) -> bool {
+        self.0.iter().all(|term| term.shares_parameters())
+    }
+
+    fn reach(&self) -> Option<usize> {
+        self.0.iter().all(|term| term.reach().is_some()).then_some(usize::MAX)
     }
 
     fn signal(&self, i: usize, j: usize) -> f64 {

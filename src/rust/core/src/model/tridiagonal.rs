@@ -4,6 +4,7 @@ use super::banded::Band;
 use super::dynamics::{is_consecutive, Dynamics};
 use super::kernel::{Kernel, Spec};
 use super::sites::Sites;
+use super::slopes::{Entries, EntrySlopes};
 use super::state_space::{Hidden, StateSpace};
 use crate::failure::{Failure, Outcome};
 use crate::linalg::pivot::SEMIDEFINITE;
@@ -33,12 +34,20 @@ impl Kernel for Tridiagonal<'_> {
         self.diag.len() + self.off.len()
     }
 
-    fn differentiate(&self, i: usize, j: usize, visit: &mut dyn FnMut(usize, f64)) {
-        match i.abs_diff(j) {
-            0 => visit(i.min(self.diag.len() - 1), 1.0),
-            1 => visit(self.diag.len() + i.min(j).min(self.off.len() - 1), 1.0),
-            _ => {}
-        }
+    fn differentiate(&self, entries: &Entries) -> EntrySlopes {
+        EntrySlopes::one_by_one(entries, |i, j, visit| {
+            match i.abs_diff(j) {
+                0 if self.is_diagonal && !entries.with_noise => return 0.0,
+                0 => visit(i.min(self.diag.len() - 1), 1.0),
+                1 => visit(self.diag.len() + i.min(j).min(self.off.len() - 1), 1.0),
+                _ => return 0.0,
+            }
+            self.entry(i, j)
+        })
+    }
+
+    fn reach(&self) -> Option<usize> {
+        Some(usize::MAX)
     }
 
     fn signal(&self, i: usize, j: usize) -> f64 {

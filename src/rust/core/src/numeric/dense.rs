@@ -79,13 +79,23 @@ pub fn times(a: MatRef<f64>, x: &[f64]) -> Vec<f64> {
     out
 }
 
-/// `out += factor * a' a`, for a symmetric `out`.
+/// `out += factor * a' a`, on the lower triangle and some entries above it.
+pub fn add_lower_gram(out: MatMut<f64>, factor: f64, a: MatRef<f64>, watch: &Watch) -> Outcome<()> {
+    update(out, factor, a.transpose(), a, true, watch)
+}
+
+/// The same for all of a symmetric `out`.
 pub fn add_gram(mut out: MatMut<f64>, factor: f64, a: MatRef<f64>, watch: &Watch) -> Outcome<()> {
-    update(out.rb_mut(), factor, a.transpose(), a, true, watch)?;
-    for j in 0..out.ncols() {
+    add_lower_gram(out.rb_mut(), factor, a, watch)?;
+    mirror(out, watch)
+}
+
+/// Copies the lower triangle to the upper.
+fn mirror(mut a: MatMut<f64>, watch: &Watch) -> Outcome<()> {
+    for j in 0..a.ncols() {
         watch.check()?;
         for i in 0..j {
-            out[(i, j)] = out[(j, i)];
+            a[(i, j)] = a[(j, i)];
         }
     }
     Ok(())
@@ -120,7 +130,17 @@ pub fn invert_lower(l: MatRef<f64>, watch: &Watch) -> Outcome<Mat<f64>> {
 pub fn inverse_from_factor(l: MatRef<f64>, watch: &Watch) -> Outcome<Mat<f64>> {
     let half = invert_lower(l, watch)?;
     let mut inverse = Mat::zeros(l.nrows(), l.nrows());
-    add_gram(inverse.as_mut(), 1.0, half.as_ref(), watch)?;
+    by_bands(inverse.as_mut(), |first, mut band| {
+        // Each tile of the lower triangle needs only the factor's rows from its own down.
+        for top in (first..band.nrows()).step_by(TILE) {
+            watch.check()?;
+            let (rows, below) = (TILE.min(band.nrows() - top), half.get(top.., ..));
+            let (left, right) = (below.subcols(top, rows).transpose(), below.subcols(first, band.ncols()));
+            matmul(band.rb_mut().subrows_mut(top, rows), Accum::Replace, left, right, 1.0, Par::Seq);
+        }
+        Ok(())
+    })?;
+    mirror(inverse.as_mut(), watch)?;
     Ok(inverse)
 }
 

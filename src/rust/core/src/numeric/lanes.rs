@@ -174,6 +174,17 @@ impl Lanes {
         lanes!(i => values[i])
     }
 
+    /// The first values, and zeros if there are too few.
+    #[inline(always)]
+    pub fn padded(values: &[f64]) -> Self {
+        if values.len() >= LANES {
+            return Self::load(values);
+        }
+        let mut out = Self::ZERO;
+        out.0[..values.len()].copy_from_slice(values);
+        out
+    }
+
     #[inline(always)]
     pub fn store(self, values: &mut [f64]) {
         values[..LANES].copy_from_slice(&self.0);

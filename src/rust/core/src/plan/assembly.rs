@@ -31,6 +31,7 @@ impl<'a> Assembly<'a> {
             log_volume: Some(0.0),
             marginals: vec![Marginal::default(); described],
             slopes: vec![Slopes::default(); described],
+            slope_errors: vec![0.0; if wanted.in_matrix { n } else { 0 }],
             covariance: wanted.covariance.then(|| Mat::zeros(n, n)),
             draws: (wanted.draws > 0).then(|| Mat::zeros(wanted.draws, n)),
             expectations: wanted.terms.iter().map(|term| Scaled::exact(term.join.identity())).collect(),
@@ -54,7 +55,7 @@ impl<'a> Assembly<'a> {
         let terms = job.map_factors(|f| {
             place[f.at].map(|at| Factor { at, shift: f.shift + f.scale * offset(at), ..*f })
         });
-        let part = if offsets.is_empty() && indices.iter().copied().eq(0..self.intervals.len()) {
+        let mut part = if offsets.is_empty() && indices.iter().copied().eq(0..self.intervals.len()) {
             method(self.intervals, &job.with_terms(&terms))?
         } else {
             let intervals: Vec<Interval> =
@@ -85,7 +86,19 @@ impl<'a> Assembly<'a> {
             *total = term.join.apply(*total, *own);
         }
         whole.factor_slopes.extend(&part.factor_slopes);
-        whole.pairs.extend(part.pairs.iter().map(|&(i, j, covariance)| (indices[i], indices[j], covariance)));
+        part.pairs
+            .iter_mut()
+            .flat_map(|pair| &mut pair.coordinates)
+            .for_each(|k| *k = indices[*k as usize] as u32);
+        part.blocks.iter_mut().flat_map(|block| &mut block.coordinates).for_each(|k| *k = indices[*k]);
+        if whole.pairs.is_empty() {
+            std::mem::swap(&mut whole.pairs, &mut part.pairs);
+        }
+        whole.pairs.append(&mut part.pairs);
+        whole.blocks.append(&mut part.blocks);
+        // A method gives this only for the whole matrix.
+        whole.in_matrix = whole.in_matrix.take().or(part.in_matrix.take());
+        indices.iter().zip(&part.slope_errors).for_each(|(&k, &error)| whole.slope_errors[k] = error);
         for (place, &k) in indices.iter().enumerate() {
             if let (Some(marginal), Some(own)) = (whole.marginals.get_mut(k), part.marginals.get(place)) {
                 *marginal = Marginal { mean: own.mean + offset(place), ..*own };

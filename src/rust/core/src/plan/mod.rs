@@ -9,5 +9,5 @@ mod run;
 mod tests;
 
 pub use description::Description;
-pub use recipe::{Recipe, Subject};
+pub use recipe::{Candidate, Recipe, Subject};
 pub use run::Plan;

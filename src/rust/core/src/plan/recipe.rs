@@ -107,11 +107,13 @@ fn candidates(case: &Case) -> Outcome<Vec<Candidate>> {
     let allowed =
         |family: Family| case.settings.family.map_or(family != Family::Hierarchical, |named| named == family);
     let (mut found, mut refusal) = (Vec::new(), Failure::Unsupported("no method takes it"));
-    let Wanted { complement, pairs, factor_slopes, .. } = case.wanted;
+    let Wanted { complement, pairs, factor_slopes, covariance, in_matrix, .. } = case.wanted;
     let asked = METHODS
         .iter()
-        .filter(|method| method.gives_complement() == complement && (method.gives_pairs() || !pairs))
-        .filter(|method| method.gives_factor_slopes() || !factor_slopes);
+        .filter(|method| method.gives_complement() == complement && (method.gives_pairs() || pairs == 0))
+        .filter(|method| method.gives_factor_slopes() || !factor_slopes)
+        // A covariance from chains is too rough for a gradient.
+        .filter(|method| !(method.draws_by_chains() && covariance && in_matrix));
     for &method in asked.filter(|method| allowed(method.family())) {
         match method.offer(case) {
             Ok(offer) => found.push(Candidate { method, offer }),

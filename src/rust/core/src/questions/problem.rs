@@ -123,11 +123,7 @@ impl Problem<'_> {
         if scaling.scale != 1.0 {
             scaling.undo(&mut estimate);
         }
-        if intervals.iter().all(Interval::is_free) {
-            (estimate.log_probability, estimate.error, estimate.random_error) = (0.0, 0.0, 0.0);
-        } else if !intervals.iter().any(Interval::is_observed) && job.settings.terms.is_none() {
-            estimate.log_probability = estimate.log_probability.min(0.0);
-        }
+        settle(&intervals, job, &mut estimate);
         let described = !estimate.marginals.is_empty() || estimate.draws.is_some();
         for (k, bounds) in self.bounds().enumerate().take_while(|_| described) {
             let mean = recycled(self.mean, k);
@@ -165,5 +161,14 @@ impl Problem<'_> {
             return estimate;
         }
         Estimate { log_probability: f64::NEG_INFINITY, error: 0.0, random_error: 0.0, ..estimate }
+    }
+}
+
+/// A box without bounds is certain, and no probability is above 1.
+pub(super) fn settle(intervals: &[Interval], job: &Job, estimate: &mut Estimate) {
+    if intervals.iter().all(Interval::is_free) {
+        (estimate.log_probability, estimate.error, estimate.random_error) = (0.0, 0.0, 0.0);
+    } else if !intervals.iter().any(Interval::is_observed) && job.settings.terms.is_none() {
+        estimate.log_probability = estimate.log_probability.min(0.0);
     }
 }

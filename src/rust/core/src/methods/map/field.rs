@@ -8,10 +8,12 @@ use crate::condition::pattern::Class;
 use crate::condition::pinned::Pinned;
 use crate::ep::parallel::{propagate, Patience};
 use crate::ep::site::{Approximation, Sites};
+use crate::estimate::Job;
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::linalg::incomplete::Incomplete;
 use crate::linalg::triangle::Triangle;
+use crate::linalg::vecchia::FactorSlopes;
 use crate::linalg::{pivot, probes};
 use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::numeric::sum::Sum;
@@ -37,6 +39,8 @@ pub struct Field<'a> {
     pub prior: Incomplete,
     /// Roughly, given only the pinned nodes.
     pub variances: Vec<f64>,
+    /// Of the factor of all nodes, for the gradient in the matrix.
+    pub slopes: Option<FactorSlopes>,
 }
 
 /// The field given some sites.
@@ -90,15 +94,11 @@ impl<'a> Field<'a> {
         layout: &'a Layout<'a>,
         neighbours: usize,
         variances: Option<Vec<f64>>,
-        watch: &Watch,
+        Job { wanted, watch, .. }: &Job,
     ) -> Outcome<Self> {
+        let (whole, slopes) = layout.factor(neighbours, wanted.in_matrix, watch)?;
         let values: Vec<f64> = layout.pinned.iter().map(|own| own.1).collect();
-        let (pinned, hidden) = Pinned::new(
-            layout.factor(neighbours, watch)?,
-            &values,
-            |k| layout.variance(k),
-            layout.rounding(),
-        )?;
+        let (pinned, hidden) = Pinned::new(whole, &values, |k| layout.variance(k), layout.rounding())?;
         let variances = variances.map_or_else(|| probes::variances(&hidden, PROBE_GROUPS[0], watch), Ok)?;
         let is_stable = |(k, variance): (usize, &f64)| {
             let own = layout.variance(layout.pinned.len() + k);
@@ -107,7 +107,23 @@ impl<'a> Field<'a> {
         if !variances.iter().enumerate().all(is_stable) {
             return Err(TOO_SMOOTH);
         }
-        Ok(Self { layout, pinned, prior: Incomplete::new(hidden)?, variances })
+        Ok(Self { layout, pinned, prior: Incomplete::new(hidden)?, variances, slopes })
+    }
+
+    /// The factor of all nodes, the pinned ones first.
+    pub fn whole(&self) -> &Triangle {
+        self.pinned.whole.as_ref().unwrap_or(&self.prior.factor)
+    }
+
+    /// The incomplete factor of the hidden nodes given the sites, and the precision that those add to each node.
+    pub fn factor_given(&self, sites: &Sites, watch: &Watch) -> Outcome<(Triangle, Vec<f64>)> {
+        let mut diagonal = vec![0.0; self.layout.nodes()];
+        self.layout
+            .sites
+            .iter()
+            .enumerate()
+            .for_each(|(s, site)| diagonal[site.node] += on_node(sites, s, site).0);
+        Ok((self.prior.with_diagonal(&diagonal, watch)?, diagonal))
     }
 
     /// The sites' intervals, but for the observed ones, which need no fitting.
@@ -148,13 +164,11 @@ impl<'a> Field<'a> {
 
     fn with_sites(&self, sites: Sites, guess: &[f64], is_final: bool, watch: &Watch) -> Outcome<Fit> {
         let (layout, prior, origin) = (self.layout, &self.prior.factor, &self.pinned.means);
-        let (mut diagonal, mut right) = (vec![0.0; layout.nodes()], vec![0.0; layout.nodes()]);
+        let ((factor, diagonal), mut right) = (self.factor_given(&sites, watch)?, vec![0.0; layout.nodes()]);
         for (s, site) in layout.sites.iter().enumerate() {
             let (precision, shift) = on_node(&sites, s, site);
-            diagonal[site.node] += precision;
             right[site.node] += shift - precision * origin[site.node];
         }
-        let factor = self.prior.with_diagonal(&diagonal, watch)?;
         let guess = guess.iter().zip(origin).map(|(mean, origin)| mean - origin).collect();
         let shifts = conjugate_gradients(
             prior,

@@ -4,12 +4,15 @@
 //! integral at frozen sites. The climb ends when that has become small.
 
 use super::field::{Field, Fit};
+use super::gradient;
 use super::layout::Layout;
 use super::sampler::{Bias, Sampler};
+use super::scores::{Outline, Scores};
 use crate::condition::pattern::Class;
 use crate::ep::parallel::Patience;
 use crate::estimate::{Estimate, Job, Marginal, Slopes};
 use crate::failure::Outcome;
+use crate::methods::Law;
 use crate::numeric::ramp;
 use crate::watch::Progress;
 
@@ -94,12 +97,13 @@ impl Change {
     }
 }
 
-/// The law has `n` coordinates, and the terms' factors are numbered by site.
-pub fn climb(layout: &Layout, n: usize, job: &Job) -> Outcome<Estimate> {
+/// The terms' factors are numbered by site.
+pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
+    let n = law.size();
     let (Job { wanted, settings, watch }, nodes, enough) = (job, layout.nodes(), layout.enough_neighbours());
     let progress = Progress::new(watch);
     if wanted.approximate {
-        let field = Field::new(layout, settings.neighbours.unwrap_or(APPROXIMATE), None, watch)?;
+        let field = Field::new(layout, settings.neighbours.unwrap_or(APPROXIMATE), None, job)?;
         let fit = field.improve(field.given(None, watch)?, FOR_AN_ANSWER, || (), watch)?;
         return Ok(with_pinned(&field, approximate(&field, &fit, n), job));
     }
@@ -115,10 +119,11 @@ pub fn climb(layout: &Layout, n: usize, job: &Job) -> Outcome<Estimate> {
         .min(SMALL_BIAS * ((nodes + layout.pinned.len()) as f64 / 3000.0).min(1.0));
     let (mut last, mut change, mut asked) = (None::<Fit>, Change::none(nodes), None::<(Field, Fit, Change)>);
     let (mut mixed, mut share_left, mut variances) = (Estimate::default(), 1.0, None);
+    let mut outlines: Vec<Outline> = Vec::new();
     for (rung, &count) in rungs.iter().enumerate() {
         let stage = progress
             .part(0.4 * rung as f64 / rungs.len() as f64, 0.4 * (rung + 1) as f64 / rungs.len() as f64);
-        let field = Field::new(layout, count, variances.take(), watch)?;
+        let field = Field::new(layout, count, variances.take(), job)?;
         variances = Some(field.variances.clone());
         let mut fit = field.given(last.as_ref(), watch)?;
         let before = std::mem::replace(
@@ -141,9 +146,20 @@ pub fn climb(layout: &Layout, n: usize, job: &Job) -> Outcome<Estimate> {
         }
         last = Some(fit.clone());
         let is_last = rung + 1 == rungs.len();
-        let sample = |field: &Field, fit: &Fit, bias: Change| {
+        outlines.extend(Scores::new(&field, &fit).map(|scores| scores.outline(&fit, watch)).transpose()?);
+        let sample = |field: &Field, fit: &Fit, bias: Change, own: usize| {
             let sampler = Sampler::new(field, fit, job, progress.part(0.4, 1.0))?;
-            Ok(with_pinned(field, sampler.estimate(n, &bias.into_bias(layout, fit))?, job))
+            let (mut estimate, scores) = sampler.estimate(n, &bias.into_bias(layout, fit))?;
+            if let Some(scores) = scores {
+                // The bias is about the last doubling's change, or the change since and as much again.
+                let change = match () {
+                    _ if own < rung => gradient::Change([&outlines[own], &outlines[rung]], 2.0),
+                    _ if count == enough => gradient::Change([&outlines[rung]; 2], 0.0),
+                    _ => gradient::Change([&outlines[rung - 1], &outlines[rung]], 1.0),
+                };
+                gradient::differentiate((law, field), &scores, change, field.rounding(fit), &mut estimate)?;
+            }
+            Ok(with_pinned(field, estimate, job))
         };
         if let Some(given) = settings.neighbours {
             if asked.is_none() && count >= given.min(enough) {
@@ -151,7 +167,8 @@ pub fn climb(layout: &Layout, n: usize, job: &Job) -> Outcome<Estimate> {
             }
             match &asked {
                 Some((field, fit, since)) if is_last => {
-                    return sample(field, fit, since.join(&remainder, |a, b| a.abs() + b))
+                    let own = rungs.partition_point(|&count| count < given.min(enough));
+                    return sample(field, fit, since.join(&remainder, |a, b| a.abs() + b), own);
                 }
                 _ => continue,
             }
@@ -165,7 +182,7 @@ pub fn climb(layout: &Layout, n: usize, job: &Job) -> Outcome<Estimate> {
             false => f64::from(excess > 1.0),
         };
         if onward < 1.0 {
-            let (own, share) = (sample(&field, &fit, remainder)?, share_left * (1.0 - onward));
+            let (own, share) = (sample(&field, &fit, remainder, rung)?, share_left * (1.0 - onward));
             mixed = Estimate {
                 log_probability: mixed.log_probability + share * own.log_probability,
                 error: mixed.error + share * own.error,

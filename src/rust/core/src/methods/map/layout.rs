@@ -10,7 +10,7 @@ use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::linalg::neighbours::Ordering;
 use crate::linalg::triangle::Triangle;
-use crate::linalg::vecchia;
+use crate::linalg::vecchia::{self, FactorSlopes};
 use crate::model::Kernel;
 use crate::structure::factored::SparseFactor;
 use crate::watch::Watch;
@@ -161,13 +161,23 @@ impl<'a> Layout<'a> {
         }
     }
 
-    /// The factor of the precision of all nodes, the pinned ones first.
-    pub fn factor(&self, neighbours: usize, watch: &Watch) -> Outcome<Triangle> {
+    /// The factor of the precision of all nodes, the pinned ones first. Its derivatives come too, if they are `wanted` and
+    /// there is a kernel.
+    pub fn factor(
+        &self,
+        neighbours: usize,
+        wanted: bool,
+        watch: &Watch,
+    ) -> Outcome<(Triangle, Option<FactorSlopes>)> {
         match &self.source {
-            Source::Kernel { kernel, ordering, jitter } => {
-                vecchia::approximate(*kernel, ordering, jitter, neighbours, watch)
+            Source::Kernel { kernel, ordering, jitter } if wanted => {
+                vecchia::differentiate(*kernel, ordering, jitter, neighbours, watch)
+                    .map(|own| (own.0, Some(own.1)))
             }
-            Source::Precision(precision) => Ok(precision.factor.clone()),
+            Source::Kernel { kernel, ordering, jitter } => {
+                Ok((vecchia::approximate(*kernel, ordering, jitter, neighbours, watch)?, None))
+            }
+            Source::Precision(precision) => Ok((precision.factor.clone(), None)),
         }
     }
 

@@ -2,12 +2,14 @@
 //! from a window of half the width shows the bias.
 
 use super::field::{Field, Fit};
+use super::gradient::{accumulate, nearest_tiles, Means, ScoreSums, RUNS};
 use super::layout::Site;
 use super::proposal::{Batch, Draws, Proposal};
+use super::scores::Scores;
 use super::windows::relative;
 use crate::condition::pattern::Class;
 use crate::ep::chain::Spread;
-use crate::estimate::{Job, Marginal, Slopes};
+use crate::estimate::{Job, Marginal, Pair, Slopes};
 use crate::failure::Outcome;
 use crate::interval::Interval;
 use crate::linalg::probes::{combine, distribute};
@@ -16,6 +18,7 @@ use crate::numeric::lanes::{flat, Lanes};
 use crate::numeric::normal::DENSITY_AT_ZERO;
 use crate::numeric::tails::tails;
 use crate::observable::{Factor, Join, Scaled, Tables, Term};
+use crate::score::{Runs, GROUPS};
 use crate::vectorised;
 
 /// A term's factors in one window. A sum is cut by tiles, and a product takes all their windows together.
@@ -42,6 +45,8 @@ pub struct Local<'a> {
     /// The diagonal of the prior's precision, for gradients.
     precisions: Vec<f64>,
     pairs: Vec<[usize; 2]>,
+    /// For the gradient in a kernel, with a tile for each pinned node.
+    scores: Option<(Scores<'a>, Vec<u32>)>,
 }
 
 /// One replicate's weighted sums, each at both widths. All that belong to a window share its log scale.
@@ -54,6 +59,7 @@ pub struct LocalSums {
     /// Of each pair, in its second site's window at the full width: the first draw, and the product.
     products: Vec<[f64; 2]>,
     slopes: Vec<[f64; 2]>,
+    scores: ScoreSums,
     pieces: Vec<([Scaled; 2], Vec<Seen>)>,
 }
 
@@ -88,7 +94,8 @@ impl<'a> Local<'a> {
             pieces: Vec::new(),
             tables: None,
             precisions,
-            pairs: if wanted.pairs { layout.pairs() } else { Vec::new() },
+            pairs: if wanted.pairs > 0 { layout.pairs() } else { Vec::new() },
+            scores: Scores::new(field, fit).map(|scores| (scores, nearest_tiles(field))),
         };
         for (number, term) in wanted.terms.iter().enumerate().filter(|(_, term)| !term.factors.is_empty()) {
             local.cut(number, term);
@@ -101,7 +108,11 @@ impl<'a> Local<'a> {
 
     fn window(&self, s: usize) -> usize {
         let layout = self.field.layout;
-        usize::from(!self.is_whole) * layout.tiles.of[layout.sites[s].node] as usize
+        self.window_of_tile(layout.tiles.of[layout.sites[s].node] as usize)
+    }
+
+    fn window_of_tile(&self, tile: usize) -> usize {
+        usize::from(!self.is_whole) * tile
     }
 
     fn law(&self, s: usize) -> (Interval, Spread) {
@@ -145,6 +156,11 @@ impl<'a> Local<'a> {
             powers: vec![Default::default(); if wanted.moments || wanted.gradient { sites } else { 0 }],
             products: vec![[0.0; 2]; self.pairs.len()],
             slopes: vec![[0.0; 2]; if wanted.gradient { sites } else { 0 }],
+            scores: self.scores.as_ref().map_or(ScoreSums::default(), |(scores, nearest)| ScoreSums {
+                tiles: vec![[0.0; 2]; self.field.layout.tiles.count() * scores.count()],
+                pinned: vec![[[0.0; 2]; 2]; nearest.len()],
+                sites: vec![[0.0; 2]; sites],
+            }),
             pieces: self
                 .pieces
                 .iter()
@@ -196,7 +212,10 @@ impl<'a> Local<'a> {
             }
         });
         if self.job.wanted.gradient {
-            vectorised!(self.add_slopes(draws, &weights, &mut sums.slopes));
+            vectorised!({
+                let pulls = self.pulls(draws, &weights, &mut sums.scores);
+                self.add_slopes((draws, &pulls), &weights, &mut sums.slopes, &mut sums.scores.sites)
+            });
         }
         for ((piece, (totals, seen)), tables) in
             self.pieces.iter().zip(&mut sums.pieces).zip(self.tables.iter().cycle())
@@ -214,19 +233,46 @@ impl<'a> Local<'a> {
         Ok(())
     }
 
+    /// The prior's precision times the nodes. The columns' scores are added on the way.
+    #[inline(always)]
+    fn pulls(&self, draws: &Draws, weights: &[[(Batch, f64); 2]], sums: &mut ScoreSums) -> Vec<Batch> {
+        let prior = &self.field.prior.factor.0;
+        let [mut pulls, mut tiles, mut pinned] = [draws.nodes.len(), sums.tiles.len(), sums.pinned.len()]
+            .map(|count| vec![Batch::default(); count]);
+        for k in 0..draws.nodes.len() {
+            let innovation = combine(prior.entries(k), &draws.nodes);
+            distribute(prior.entries(k), innovation, &mut pulls);
+            if let Some((scores, _)) = &self.scores {
+                scores.add(k, (innovation, &draws.nodes), &mut tiles, &mut pinned);
+            }
+        }
+        if let Some((scores, nearest)) = self.scores.as_ref().filter(|_| !pulls.is_empty()) {
+            for (number, (sums, score)) in sums.tiles.iter_mut().zip(tiles).enumerate() {
+                accumulate(sums, score, &weights[self.window_of_tile(number / scores.count())]);
+            }
+            for (([first, second], [x, y]), &tile) in sums.pinned.iter_mut().zip(pinned).zip(nearest) {
+                accumulate(first, [x, y], &weights[self.window_of_tile(tile as usize)]);
+                accumulate(second, [x * x, y * y], &weights[self.window_of_tile(tile as usize)]);
+            }
+        }
+        pulls
+    }
+
     /// A bound's derivative is the mean density there, and an observed value's the mean slope of its log density. Each is
     /// taken given all other nodes and sites, or for a noisy site that shares its node, given that node.
     #[inline(always)]
-    fn add_slopes(&self, draws: &Draws, weights: &[[(Batch, f64); 2]], sums: &mut [[f64; 2]]) {
-        let (layout, prior, tails) = (self.field.layout, &self.field.prior.factor.0, tails());
-        let mut pulls = vec![Batch::default(); layout.nodes()];
-        for k in 0..layout.nodes() {
-            distribute(prior.entries(k), combine(prior.entries(k), &draws.nodes), &mut pulls);
-        }
+    fn add_slopes(
+        &self,
+        (draws, pulls): (&Draws, &[Batch]),
+        windows: &[[(Batch, f64); 2]],
+        sums: &mut [[f64; 2]],
+        in_noise: &mut [[f64; 2]],
+    ) {
+        let (layout, tails) = (self.field.layout, tails());
         for (s, (site, sums)) in
             layout.sites.iter().zip(sums).enumerate().filter(|(_, (site, _))| !site.interval.is_free())
         {
-            let (k, (weights, kept)) = (site.node, &weights[self.window(s)][0]);
+            let (k, (weights, kept)) = (site.node, &windows[self.window(s)][0]);
             let others =
                 || layout.sites_on(k).filter(|&other| other != s && layout.sites[other].class != Class::Free);
             let variance = match site.noise > 0.0 && layout.sites_on(k).len() > 1 {
@@ -237,7 +283,7 @@ impl<'a> Local<'a> {
             };
             let (interval, scale) =
                 (site.interval.from(self.fit.means[k]), (variance + site.noise).sqrt().recip());
-            let mut added = [Lanes::ZERO; 2];
+            let (mut added, mut bends) = ([Lanes::ZERO; 2], Batch::default());
             for b in 0..2 {
                 let mut pull = pulls[k][b] + self.proposal.tilt[k];
                 for other in others().take_while(|_| variance > 0.0) {
@@ -252,18 +298,24 @@ impl<'a> Local<'a> {
                 let mean = pull.fma(-variance, draws.nodes[k][b]);
                 let (lower, upper) = ((-mean + interval.lower) * scale, (-mean + interval.upper) * scale);
                 let slopes = if site.class == Class::Observed {
+                    bends[b] = lower.fma(lower, -1.0) * (scale * scale);
                     [lower * (-0.5 * scale); 2]
                 } else {
                     let drawn = tails.draw(lower, upper, interval.width * scale, 0.5.into());
                     let density = drawn.scaled.recip() * (DENSITY_AT_ZERO * scale);
-                    [
-                        -lower.fma(lower * -0.5, drawn.depth).exp() * density,
+                    let (below, above) = (
+                        lower.fma(lower * -0.5, drawn.depth).exp() * density,
                         upper.fma(upper * -0.5, drawn.depth).exp() * density,
-                    ]
+                    );
+                    bends[b] = (below * lower.max(-1e150) - above * upper.min(1e150)) * scale;
+                    [-below, above]
                 };
                 added = [slopes[0].fma(weights[b], added[0]), slopes[1].fma(weights[b], added[1])];
             }
             *sums = [kept * sums[0] + added[0].sum(), kept * sums[1] + added[1].sum()];
+            if let Some(sums) = in_noise.get_mut(s) {
+                accumulate(sums, bends, &windows[self.window(s)]);
+            }
         }
     }
 }
@@ -322,20 +374,62 @@ impl<'a> Pooled<'a> {
     }
 
     /// By coordinate.
-    pub fn pairs(&self) -> Vec<(usize, usize, f64)> {
+    pub fn pairs(&self) -> Vec<Pair> {
         let (local, sites) = (self.local, &self.local.field.layout.sites);
-        let covariance = |(p, &[i, j]): (usize, &[usize; 2])| {
-            let mean = |sum: &dyn Fn(&LocalSums) -> f64| self.mean(local.window(j), 0, sum).0;
-            let apart = mean(&|own| own.products[p][0]) * mean(&|own| own.powers[j][0][0]);
-            (sites[i].coordinate, sites[j].coordinate, mean(&|own| own.products[p][1]) - apart)
+        let pair = |(p, &[i, j]): (usize, &[usize; 2])| {
+            let mean = |sum: &dyn Fn(&LocalSums) -> f64| self.mean(local.window(j), 0, sum);
+            let (first, second) = (mean(&|own| own.products[p][0]).0, mean(&|own| own.powers[j][0][0]).0);
+            let (centred, error) =
+                mean(&|own| own.products[p][1] - second * own.products[p][0] - first * own.powers[j][0][0]);
+            Pair { error, ..Pair::exact(sites[i].coordinate, sites[j].coordinate, centred + first * second) }
         };
-        local.pairs.iter().enumerate().map(covariance).collect()
+        local.pairs.iter().enumerate().map(pair).collect()
     }
 
-    pub fn slopes(&self, s: usize) -> Slopes {
-        let [lower, upper] =
-            [0, 1].map(|side| self.mean(self.local.window(s), 0, |own| own.slopes[s][side]).0);
-        Slopes { lower, upper }
+    /// With the larger of their random errors.
+    pub fn slopes(&self, s: usize) -> (Slopes, f64) {
+        let [lower, upper] = [0, 1].map(|side| self.mean(self.local.window(s), 0, |own| own.slopes[s][side]));
+        (Slopes { lower: lower.0, upper: upper.0 }, lower.1.max(upper.1))
+    }
+
+    /// The means of a sum in each of `Runs::Windowed`. Where a group has no weight, all draws stand in for it.
+    fn runs(&self, window: usize, sum: impl Fn(&LocalSums) -> [f64; 2]) -> [f64; RUNS] {
+        let (mut runs, mut shares) = ([0.0; RUNS], [0.0; GROUPS]);
+        for (r, own) in self.replicates.iter().enumerate() {
+            let sums = sum(own);
+            let [wide, narrow] = [0, 1].map(|width| match self.shares[window][width][r] {
+                share if share > 0.0 => share * sums[width] / own.windows[window][width].1,
+                _ => 0.0,
+            });
+            (runs[0], runs[1]) = (runs[0] + wide, runs[1] + narrow);
+            runs[2 + r % GROUPS] += wide;
+            shares[r % GROUPS] += self.shares[window][0][r];
+        }
+        for (group, share) in shares.into_iter().enumerate() {
+            runs[2 + group] = if share > 1e-280 { runs[2 + group] / share } else { runs[0] };
+        }
+        runs
+    }
+
+    /// If the gradient in a kernel is wanted.
+    pub fn scores(&self) -> Option<Means> {
+        let (local, (scores, nearest)) = (self.local, self.local.scores.as_ref()?);
+        let mean = |tile: usize, sum: &dyn Fn(&ScoreSums) -> [f64; 2]| {
+            self.runs(local.window_of_tile(tile), |own| sum(&own.scores))
+        };
+        Some(Means::new(local.field, scores, nearest, mean))
+    }
+
+    /// The random errors of the pinned nodes' slopes, which follow from the sites'.
+    pub fn pinned_errors(&self) -> Vec<f64> {
+        let Field { layout, pinned, .. } = self.local.field;
+        let mut in_means = vec![vec![0.0; layout.nodes()]; GROUPS];
+        for (s, site) in layout.sites.iter().enumerate().filter(|_| !layout.pinned.is_empty()) {
+            let runs = self.runs(self.local.window(s), |own| [-own.slopes[s][0] - own.slopes[s][1], 0.0]);
+            in_means.iter_mut().zip(&runs[2..]).for_each(|(in_means, own)| in_means[site.node] += own);
+        }
+        let slopes = Vec::from_iter(in_means.iter().map(|own| pinned.gradient(own)));
+        Runs::Independent.pool_each(layout.pinned.len(), |group, k| 0.5 * slopes[group][k]).errors
     }
 
     /// `bias` bounds the shift of each site's law, in its standard deviations.

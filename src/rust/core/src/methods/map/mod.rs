@@ -3,11 +3,13 @@
 
 mod chains;
 mod field;
+mod gradient;
 mod ladder;
 mod layout;
 mod local;
 mod proposal;
 mod sampler;
+mod scores;
 mod tiles;
 mod windows;
 
@@ -69,6 +71,10 @@ impl Method for Map {
                 Ok(Offer::on_entries(conditioning, law.size() as f64 * (1e-4 + 1.5e-8 * passes)))
             }
             Role::Covariance if law.matrix.has_sites() => {
+                case.check_whole()?;
+                if wanted.in_matrix && !law.matrix.kernel().is_some_and(|kernel| kernel.shares_parameters()) {
+                    return Err(Failure::Unsupported("the signal has parameters for single sites"));
+                }
                 let most = ladder::rungs(settings.neighbours, n).into_iter().max().unwrap_or(0);
                 check_size("Vecchia's factors", n, most.min(n) + 1)?;
                 let (handicap, setup) =
@@ -87,19 +93,14 @@ impl Method for Map {
             let Factored::Sparse(precision) = &*factored else {
                 unreachable!("the offer was for a sparse precision")
             };
-            let estimate =
-                solve(Some(&Layout::of_precision(precision, intervals, job)?), intervals.len(), job)?;
+            let estimate = solve(law, Some(&Layout::of_precision(precision, intervals, job)?), job)?;
             return Ok(Estimate { log_volume: Some(precision.factor.log_volume()), ..estimate });
         };
         let (indices, mut outcome) = (&law.part.indices, Err(field::TOO_SMOOTH));
         let has_noise = indices.iter().any(|&k| kernel.noise(k) > 0.0);
         for &kept in &KEPT[..if has_noise { KEPT.len() } else { 1 }] {
             if matches!(outcome, Err(Failure::Unsupported(_))) {
-                outcome = solve(
-                    Layout::of_kernel(kernel, indices, intervals, kept, job)?.as_ref(),
-                    intervals.len(),
-                    job,
-                );
+                outcome = solve(law, Layout::of_kernel(kernel, indices, intervals, kept, job)?.as_ref(), job);
             }
         }
         outcome
@@ -122,15 +123,15 @@ impl Method for Map {
     }
 }
 
-fn solve(layout: Option<&Layout>, n: usize, job: &Job) -> Outcome<Estimate> {
+fn solve(law: Law, layout: Option<&Layout>, job: &Job) -> Outcome<Estimate> {
     let Some(layout) = layout else {
         let expectations = job.wanted.terms.iter().map(|term| Scaled::exact(term.join.identity())).collect();
         return Ok(Estimate { expectations, ..Estimate::default() });
     };
-    let mut site_of = vec![None; n];
+    let mut site_of = vec![None; law.size()];
     for (s, site) in layout.sites.iter().enumerate().filter(|(_, site)| !site.interval.is_observed()) {
         site_of[site.coordinate] = Some(s);
     }
     let terms = job.map_factors(|factor| Some(Factor { at: site_of[factor.at]?, ..*factor }));
-    ladder::climb(layout, n, &job.with_terms(&terms))
+    ladder::climb(law, layout, &job.with_terms(&terms))
 }

@@ -3,6 +3,7 @@
 
 use super::chains::{self, Chains};
 use super::field::{Field, Fit};
+use super::gradient::Means;
 use super::local::{Local, Pooled};
 use super::proposal::{Draws, Proposal, BATCH};
 use super::tiles::WIDEST;
@@ -54,8 +55,9 @@ impl<'a> Sampler<'a> {
         Ok(Self { field, fit, proposal: Proposal::new(field, fit, job)?, job, progress })
     }
 
-    /// The law has `n` coordinates. Observed values are left to the caller.
-    pub fn estimate(&self, n: usize, bias: &Bias) -> Outcome<Estimate> {
+    /// The law has `n` coordinates. Observed values are left to the caller, and so is the gradient in a kernel, whose
+    /// scores come beside the estimate.
+    pub fn estimate(&self, n: usize, bias: &Bias) -> Outcome<(Estimate, Option<Means>)> {
         let (wanted, layout) = (&self.job.wanted, self.field.layout);
         let is_local = wanted.moments || wanted.gradient || !wanted.terms.is_empty();
         let spread = if is_local || wanted.draws > 0 { self.spread()? } else { 0.0 };
@@ -64,7 +66,7 @@ impl<'a> Sampler<'a> {
         let local = is_local
             .then(|| Local::new(self.field, self.fit, &self.proposal, width, self.job))
             .transpose()?;
-        let mut estimate = self.replicate(local.as_ref(), n, bias)?;
+        let (mut estimate, scores) = self.replicate(local.as_ref(), n, bias)?;
 
         if wanted.draws > 0 {
             let (draws, mixed) = self.draws(wanted.draws, n, spread)?;
@@ -79,7 +81,7 @@ impl<'a> Sampler<'a> {
             estimate.covariance = Some(self.covariance(draws, &estimate.marginals)?);
             estimate.unreliable |= !mixed;
         }
-        Ok(estimate)
+        Ok((estimate, scores))
     }
 
     /// The variance of the log weights, as the sum of the tiles' variances.
@@ -99,7 +101,7 @@ impl<'a> Sampler<'a> {
     }
 
     /// Lengthens all replicates until the tolerance is met, the biases outweigh the noise, or the draws run out.
-    fn replicate(&self, local: Option<&Local>, n: usize, bias: &Bias) -> Outcome<Estimate> {
+    fn replicate(&self, local: Option<&Local>, n: usize, bias: &Bias) -> Outcome<(Estimate, Option<Means>)> {
         let (Job { wanted, settings, watch }, layout, proposal) =
             (self.job, self.field.layout, &self.proposal);
         let usual = if proposal.steps.is_empty() && !wanted.moments {
@@ -172,17 +174,11 @@ impl<'a> Sampler<'a> {
         }
         // Spread over the tiles, an error this large means that a few draws carry each window.
         estimate.unreliable = random_error > (0.1 * layout.tiles.count() as f64).sqrt().max(1.0);
-        if let Some(local) = local {
-            let sums: Vec<_> = sums.into_iter().filter_map(|own| own.into_inner().ok()?.1).collect();
-            self.describe(
-                &Pooled::new(local, &sums, total),
-                n,
-                bias,
-                3.0 * unseen + 2.0 / total as f64,
-                &mut estimate,
-            )?;
-        }
-        Ok(estimate)
+        let Some(local) = local else { return Ok((estimate, None)) };
+        let sums: Vec<_> = sums.into_iter().filter_map(|own| own.into_inner().ok()?.1).collect();
+        let pooled = Pooled::new(local, &sums, total);
+        self.describe(&pooled, n, bias, 3.0 * unseen + 2.0 / total as f64, &mut estimate)?;
+        Ok((estimate, pooled.scores()))
     }
 
     fn hazards(&self) -> Hazards {
@@ -219,11 +215,23 @@ impl<'a> Sampler<'a> {
             return Ok(());
         }
         estimate.pairs = pooled.pairs();
+        if wanted.in_matrix {
+            estimate.slope_errors = vec![0.0; n];
+            layout
+                .pinned
+                .iter()
+                .zip(pooled.pinned_errors())
+                .for_each(|(own, error)| estimate.slope_errors[own.0] = error);
+        }
         (estimate.marginals, estimate.slopes) = (vec![Marginal::default(); n], vec![Slopes::default(); n]);
         for (s, site) in layout.sites.iter().enumerate() {
             self.job.watch.check()?;
             if wanted.gradient {
-                estimate.slopes[site.coordinate] = pooled.slopes(s);
+                let (slopes, error) = pooled.slopes(s);
+                estimate.slopes[site.coordinate] = slopes;
+                if let Some(own) = estimate.slope_errors.get_mut(site.coordinate) {
+                    *own = error + unseen / self.fit.approximation.cavities[s].sqrt();
+                }
             }
             if site.class != Class::Observed {
                 let (mut own, window) = pooled.marginal(s);

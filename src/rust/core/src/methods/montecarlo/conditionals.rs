@@ -2,32 +2,39 @@
 
 use super::proposal::{Cloud, Fitted};
 use crate::failure::Outcome;
-use crate::linalg::sparse::Sparse;
-use crate::numeric::lanes::Lanes;
+use crate::numeric::dense;
+use crate::numeric::lanes::{flat, flat_mut, Lanes, LANES};
 use crate::numeric::normal::DENSITY_AT_ZERO;
 use crate::numeric::random::Random;
 use crate::numeric::tails::{tails, Drawn};
 use crate::watch::Watch;
+use faer::{Mat, MatMut, MatRef};
 
 pub struct Conditionals<'a> {
     fitted: &'a Fitted,
-    precision: Sparse,
+    precision: Mat<f64>,
     diagonal: Vec<f64>,
 }
 
 impl<'a> Conditionals<'a> {
-    pub fn new(fitted: &'a Fitted, precision: Sparse) -> Self {
-        Self { fitted, diagonal: (0..precision.size()).map(|k| precision.entry(k, k)).collect(), precision }
+    pub fn new(fitted: &'a Fitted, precision: Mat<f64>) -> Self {
+        Self { fitted, diagonal: (0..precision.nrows()).map(|k| precision[(k, k)]).collect(), precision }
+    }
+
+    /// The precision times each draw, laid out like the draws.
+    pub fn pulls(&self, cloud: &Cloud, watch: &Watch) -> Outcome<Vec<Lanes>> {
+        let (mut pulls, shape) =
+            (vec![Lanes::ZERO; cloud.values.len()], (cloud.blocks * LANES, self.diagonal.len()));
+        let draws = MatRef::from_column_major_slice(flat(&cloud.values), shape.0, shape.1);
+        let out = MatMut::from_column_major_slice_mut(flat_mut(&mut pulls), shape.0, shape.1);
+        dense::add_product(out, 1.0, draws, self.precision.as_ref(), watch)?;
+        Ok(pulls)
     }
 
     /// The conditional mean, the bounds in standard units, and the `u` quantile between them.
     #[inline(always)]
-    fn law(&self, cloud: &Cloud, k: usize, block: usize, u: Lanes) -> (Lanes, [Lanes; 2], Drawn) {
-        let (mut even, mut odd) = (Lanes::from(self.fitted.tilt[k]), Lanes::ZERO);
-        for (j, value) in self.precision.column(k) {
-            (even, odd) = (odd, cloud.values[j * cloud.blocks + block].fma(value, even));
-        }
-        let mean = (even + odd).fma(-self.diagonal[k].recip(), cloud.row(k)[block]);
+    fn law(&self, k: usize, (x, pull): (Lanes, Lanes), u: Lanes) -> (Lanes, [Lanes; 2], Drawn) {
+        let mean = (pull + self.fitted.tilt[k]).fma(-self.diagonal[k].recip(), x);
         let (interval, scale) = (self.fitted.intervals[k].from(self.fitted.mean[k]), self.diagonal[k].sqrt());
         let bounds = [(-mean + interval.lower) * scale, (-mean + interval.upper) * scale];
         (mean, bounds, tails().draw(bounds[0], bounds[1], interval.width * scale, u))
@@ -35,8 +42,8 @@ impl<'a> Conditionals<'a> {
 
     /// The conditional densities at the lower and the upper bound. Their means are the marginal densities.
     #[inline(always)]
-    pub fn densities(&self, cloud: &Cloud, k: usize, block: usize) -> [Lanes; 2] {
-        let (_, [lower, upper], drawn) = self.law(cloud, k, block, 0.5.into());
+    pub fn densities(&self, k: usize, x: Lanes, pull: Lanes) -> [Lanes; 2] {
+        let (_, [lower, upper], drawn) = self.law(k, (x, pull), 0.5.into());
         let scale = drawn.scaled.recip() * (DENSITY_AT_ZERO * self.diagonal[k].sqrt());
         [
             lower.fma(lower * -0.5, drawn.depth).exp() * scale,
@@ -49,7 +56,11 @@ impl<'a> Conditionals<'a> {
     pub fn refresh(&self, cloud: &mut Cloud, random: &mut Random, watch: &Watch) -> Outcome<()> {
         for k in 0..self.diagonal.len() {
             for block in 0..cloud.blocks {
-                let (mean, _, drawn) = self.law(cloud, k, block, random.uniforms());
+                let (mut even, mut odd) = (Lanes::ZERO, Lanes::ZERO);
+                for (j, &value) in self.precision.col_as_slice(k).iter().enumerate() {
+                    (even, odd) = (odd, cloud.values[j * cloud.blocks + block].fma(value, even));
+                }
+                let (mean, _, drawn) = self.law(k, (cloud.row(k)[block], even + odd), random.uniforms());
                 cloud.values[k * cloud.blocks + block] = drawn.z.fma(self.diagonal[k].sqrt().recip(), mean);
             }
             watch.check()?;

@@ -12,7 +12,7 @@ use crate::estimate::{Estimate, Job};
 use crate::failure::Outcome;
 use crate::interval::Interval;
 use crate::linalg::pivot;
-use crate::linalg::sparse::Sparse;
+
 use crate::numeric::dense::{self, Pivoted};
 use crate::numeric::lanes::{flat, flat_mut, Lanes, LANES};
 use crate::numeric::sum::Sum;
@@ -219,14 +219,11 @@ impl DenseFamily {
     }
 
     /// The law's precision in the order of sampling, unless the law is singular.
-    pub fn precision(&self, watch: &Watch) -> Outcome<Option<Sparse>> {
+    pub fn precision(&self, watch: &Watch) -> Outcome<Option<Mat<f64>>> {
         if self.factor.ncols() < self.factor.nrows() {
             return Ok(None);
         }
-        let inverse = dense::inverse_from_factor(self.factor.as_ref(), watch)?;
-        Ok(Some(Sparse::from_columns(
-            (0..inverse.ncols()).map(|j| inverse.col_as_slice(j).iter().copied().enumerate()),
-        )))
+        dense::inverse_from_factor(self.factor.as_ref(), watch).map(Some)
     }
 
     /// A proposal with a bound on its log weights, if one can be had.

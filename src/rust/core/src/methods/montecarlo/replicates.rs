@@ -9,6 +9,7 @@ use super::tally::{Tallier, Tally};
 use crate::estimate::{Estimate, Job};
 use crate::failure::{check_room, Outcome};
 use crate::numeric::parallel;
+use crate::score::GROUPS;
 
 /// The error in log P that Monte Carlo aims at by default.
 pub const TOLERANCE: f64 = 1e-3;
@@ -61,7 +62,8 @@ pub fn replicate(proposal: &DenseProposal, tallier: &Tallier, cost: f64) -> Outc
             )
         }
     };
-    let (mut tallies, mut products) = (vec![Tally::default(); REPLICATES], Tally::default());
+    let groups = if wanted.in_matrix { GROUPS } else { 1 };
+    let (mut tallies, mut products) = (vec![Tally::default(); REPLICATES], vec![Tally::default(); groups]);
     let Fitted { intervals, mean, variances, cavities, .. } = tallier.fitted;
     let own = |k: usize| proposal.steps().get(k).map_or(0.0, |step| step.sd);
     let hazards = Hazards::new(
@@ -77,15 +79,15 @@ pub fn replicate(proposal: &DenseProposal, tallier: &Tallier, cost: f64) -> Outc
             for first in (counts[r]..end).step_by(batch) {
                 let count = batch.min(end - first);
                 proposal.draw(&points, first..first + count, !wanted.smooth, &mut cloud, watch)?;
-                tally.merge(tallier.tally(&mut cloud, count)?);
+                tallier.add(&mut cloud, count, &mut tally)?;
                 watch.advance(count)?;
             }
             Ok(tally)
         };
         let size = n * (batch.min(total / REPLICATES + 16) + if wanted.covariance { 4 * n } else { 0 });
-        check_room(2.0 * size as f64)?;
+        check_room((2 * size + if wanted.covariance { groups * n * n } else { 0 }) as f64)?;
         in_waves(REPLICATES, size, extend, |r, mut tally| {
-            products.merge(Tally {
+            products[r % groups].merge(Tally {
                 products: tally.products.take(),
                 log_scale: tally.log_scale,
                 weight: tally.weight,

@@ -3,9 +3,10 @@
 use super::hazards::Hazards;
 use super::tally::{common_log_scale, Tallier, Tally};
 use super::unmet::{unmet, Seen};
-use crate::estimate::{Estimate, Marginal, Slopes};
+use crate::estimate::{Block, Estimate, Group, Marginal, Slopes};
 use crate::interval::Interval;
 use crate::linalg::pivot;
+use crate::linalg::sparse::places;
 use crate::observable::Scaled;
 use faer::Mat;
 
@@ -130,8 +131,36 @@ pub fn uniform_marginal(Interval { lower, width, .. }: Interval) -> Marginal {
     }
 }
 
-/// `products` is the tally of the outer products over all replicates.
-pub fn summarise(tallier: &Tallier, tallies: &[Tally], products: Tally, hazards: &Hazards) -> Estimate {
+/// The results of each group of replicates, by place. `offsets` and `in_means` are those of all.
+fn groups(tallies: &[Tally], products: Vec<Tally>, [offsets, in_means]: [&[f64]; 2]) -> Vec<Group> {
+    let (count, n) = (products.len(), offsets.len());
+    let each =
+        products.into_iter().enumerate().filter_map(|(group, Tally { products, weight, log_scale, .. })| {
+            let (mut covariance, scale) = (products?, weight.max(f64::MIN_POSITIVE).recip());
+            let own = Vec::from_iter(tallies.iter().skip(group).step_by(count).map(|own| {
+                (
+                    &own.sums,
+                    scale * if own.log_scale < log_scale { (own.log_scale - log_scale).exp() } else { 1.0 },
+                )
+            }));
+            let mean =
+                |place: usize, i: usize| own.iter().map(|(sums, share)| share * sums[place][i]).sum::<f64>();
+            let means = Vec::from_iter((0..n).map(|place| mean(place, 0)));
+            for (i, j) in (0..n).flat_map(|j| (j..n).map(move |i| (i, j))) {
+                covariance[(i, j)] = covariance[(i, j)] * scale - means[i] * means[j];
+                covariance[(j, i)] = covariance[(i, j)];
+            }
+            Some(Group {
+                means: means.iter().zip(offsets).map(|(own, all)| own - all).collect(),
+                in_means: (0..n).map(|place| mean(place, 2) - mean(place, 3) - in_means[place]).collect(),
+                covariance,
+            })
+        });
+    each.collect()
+}
+
+/// `products` has the tallies of the outer products, over each group of replicates.
+pub fn summarise(tallier: &Tallier, tallies: &[Tally], products: Vec<Tally>, hazards: &Hazards) -> Estimate {
     let ((log_probability, error), shares) = (probability(tallies, hazards), shares(tallies).0);
     let unreliable = error > 1.0 || is_unreliable(tallies);
     let (fitted, draws) = (tallier.fitted, tallies.iter().map(|tally| tally.count).sum::<usize>());
@@ -151,7 +180,8 @@ pub fn summarise(tallier: &Tallier, tallies: &[Tally], products: Tally, hazards:
     let unseen = 3.0 * hazards.unseen(draws) + 2.0 / draws as f64;
     let n = tallies[0].sums.len();
     (estimate.marginals, estimate.slopes) = (vec![Marginal::default(); n], vec![Slopes::default(); n]);
-    let mut offsets = vec![0.0; n];
+    let (mut offsets, mut in_means, in_matrix) = (vec![0.0; n], vec![0.0; n], tallier.job.wanted.in_matrix);
+    estimate.slope_errors = vec![0.0; if in_matrix { n } else { 0 }];
     for (place, &k) in fitted.order.iter().enumerate().take(n) {
         let own = |r: usize, i: usize| tallies[r].sums[place][i] / tallies[r].weight;
         let (offset, mean_error) = pool(&shares, |r| own(r, 0));
@@ -172,19 +202,20 @@ pub fn summarise(tallier: &Tallier, tallies: &[Tally], products: Tally, hazards:
         if fitted.intervals[place].width < 1e-9 * prior {
             estimate.marginals[k] = uniform_marginal(fitted.intervals[place]);
         }
-        estimate.slopes[k] =
-            Slopes { lower: -pool(&shares, |r| own(r, 2)).0, upper: pool(&shares, |r| own(r, 3)).0 };
-        offsets[place] = offset;
-    }
-    estimate.covariance = products.products.map(|sums| {
-        let mut covariance = Mat::zeros(n, n);
-        for (j, &column) in fitted.order.iter().enumerate() {
-            for (i, &row) in fitted.order.iter().enumerate() {
-                covariance[(row, column)] = sums[(i, j)] / products.weight - offsets[i] * offsets[j];
-            }
+        let [lower, upper] = [2, 3].map(|side| pool(&shares, |r| own(r, side)));
+        estimate.slopes[k] = Slopes { lower: -lower.0, upper: upper.0 };
+        if let Some(error) = estimate.slope_errors.get_mut(k) {
+            *error = lower.1.max(upper.1) + unseen / fitted.cavities[place].sqrt();
         }
-        covariance
-    });
+        (offsets[place], in_means[place]) = (offset, lower.0 - upper.0);
+    }
+    let groups = groups(tallies, products, [&offsets, &in_means]);
+    if in_matrix {
+        estimate.blocks.push(Block { coordinates: fitted.order.clone(), groups });
+    } else if let [Group { covariance, .. }] = &groups[..] {
+        let place = Vec::from_iter(places(&fitted.order, n).into_iter().flatten());
+        estimate.covariance = Some(Mat::from_fn(n, n, |i, j| covariance[(place[i], place[j])]));
+    }
     for (term, tables) in (0..tallies[0].terms.len()).zip(tallier.tables.iter().cycle()) {
         let log_scale = common_log_scale(tallies.iter().map(|tally| tally.terms[term].0));
         let own = |r: usize| tallies[r].terms[term].0.at_scale(log_scale);

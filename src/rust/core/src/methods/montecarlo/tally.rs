@@ -6,7 +6,7 @@ use super::unmet::Seen;
 use crate::estimate::Job;
 use crate::failure::Outcome;
 use crate::numeric::dense;
-use crate::numeric::lanes::{flat, flat_mut, Lanes, LANES};
+use crate::numeric::lanes::{flat, Lanes, LANES};
 use crate::observable::{Join, Scaled, Tables, Term};
 use crate::vectorised;
 use crate::watch::Watch;
@@ -25,6 +25,7 @@ pub struct Tally {
     /// For each coordinate: the draw, its square, and the densities at the two bounds.
     pub sums: Vec<[f64; 4]>,
     pub terms: Vec<(Scaled, Vec<Seen>)>,
+    /// Of each two coordinates, on the lower triangle.
     pub products: Option<Mat<f64>>,
 }
 
@@ -47,7 +48,7 @@ impl Tally {
         self.log_scale + (self.weight / self.count as f64).ln()
     }
 
-    pub fn merge(&mut self, other: Self) {
+    pub fn merge(&mut self, mut other: Self) {
         let log_scale = self.log_scale.max(other.log_scale);
         let share = |own: f64| if own == log_scale { 1.0 } else { (own - log_scale).exp() };
         let (a, b) = (share(self.log_scale), share(other.log_scale));
@@ -65,10 +66,13 @@ impl Tally {
             *sum = *sum * Scaled::exact(a) + more * Scaled::exact(b);
             *seen = Seen::merged([&also[..], seen].into_iter());
         }
-        self.products = match (self.products.take(), other.products) {
-            (Some(x), Some(y)) => Some(x * a + y * b),
-            (x, y) => x.map(|x| x * a).or(y.map(|y| y * b)),
-        };
+        for (products, share) in [(&mut self.products, a), (&mut other.products, b)] {
+            products.iter_mut().filter(|_| share != 1.0).for_each(|products| *products *= share);
+        }
+        match (&mut self.products, other.products) {
+            (Some(own), Some(more)) => *own += more,
+            (own, more) => *own = own.take().or(more),
+        }
     }
 }
 
@@ -81,15 +85,17 @@ pub struct Tallier<'a> {
 }
 
 impl Tallier<'_> {
-    pub fn tally(&self, cloud: &mut Cloud, count: usize) -> Outcome<Tally> {
+    pub fn add(&self, cloud: &mut Cloud, count: usize, total: &mut Tally) -> Outcome<()> {
         let (n, wanted) = (self.fitted.order.len(), &self.job.wanted);
         let mut tally =
             Tally { count, log_weights: flat(&cloud.log_weights)[..count].to_vec(), ..Tally::default() };
+        let pulls =
+            self.conditionals.as_ref().map_or(Ok(Vec::new()), |own| own.pulls(cloud, self.job.watch))?;
         let weights = vectorised!({
             let (log_scale, weights) = cloud.weights();
             (tally.log_scale, tally.weight) = (log_scale, flat(&weights).iter().sum());
             for k in 0..if wanted.moments || wanted.gradient { n } else { 0 } {
-                tally.sums.push(self.coordinate(cloud, &weights, k));
+                tally.sums.push(self.coordinate(cloud, &pulls, &weights, k));
                 self.job.watch.check()?;
             }
             Ok(weights)
@@ -101,24 +107,30 @@ impl Tallier<'_> {
                 .map(|term| self.term(term, tables, cloud, flat(&weights)))
                 .collect::<Outcome<_>>()?;
         }
+        let log_scale = tally.log_scale;
+        total.merge(tally);
         if wanted.covariance {
-            let roots: Vec<f64> = flat(&weights).iter().map(|weight| weight.sqrt()).collect();
-            flat_mut(&mut cloud.values).iter_mut().zip(roots.iter().cycle()).for_each(|(x, root)| *x *= root);
+            let share = if log_scale < total.log_scale { (log_scale - total.log_scale).exp() } else { 1.0 };
+            let roots: Vec<Lanes> = weights.iter().map(|weight| weight.sqrt()).collect();
+            for row in cloud.values.chunks_exact_mut(cloud.blocks) {
+                row.iter_mut().zip(&roots).for_each(|(x, root)| *x = *x * *root);
+            }
             let weighted = MatRef::from_column_major_slice(flat(&cloud.values), cloud.blocks * LANES, n);
-            dense::add_gram(tally.products.insert(Mat::zeros(n, n)).as_mut(), 1.0, weighted, self.job.watch)?;
+            let products = total.products.get_or_insert_with(|| Mat::zeros(n, n));
+            dense::add_lower_gram(products.as_mut(), share, weighted, self.job.watch)?;
         }
-        Ok(tally)
+        Ok(())
     }
 
     #[inline(always)]
-    fn coordinate(&self, cloud: &Cloud, weights: &[Lanes], k: usize) -> [f64; 4] {
+    fn coordinate(&self, cloud: &Cloud, pulls: &[Lanes], weights: &[Lanes], k: usize) -> [f64; 4] {
         let mut sums = [Lanes::ZERO; 4];
         for (block, (x, weight)) in cloud.row(k).iter().zip(weights).enumerate() {
             (sums[0], sums[1]) = (x.fma(*weight, sums[0]), (*x * *x).fma(*weight, sums[1]));
             if let Some(conditionals) =
                 self.conditionals.as_ref().filter(|_| !self.fitted.intervals[k].is_free())
             {
-                let [lower, upper] = conditionals.densities(cloud, k, block);
+                let [lower, upper] = conditionals.densities(k, *x, pulls[k * cloud.blocks + block]);
                 (sums[2], sums[3]) = (lower.fma(*weight, sums[2]), upper.fma(*weight, sums[3]));
             }
         }

@@ -2,6 +2,7 @@
 //! is allowed, and otherwise by sampling.
 
 use super::form::Form;
+use super::gradient::Sampled;
 use super::proposal::Proposal;
 use super::sampler::Sampler;
 use super::series::{Kind, Series};
@@ -15,6 +16,9 @@ use crate::linalg::pivot::ROUNDING;
 use crate::methods::montecarlo::{closedness, strength};
 use crate::methods::Law;
 use crate::model::Role;
+use crate::numeric::tails::QUICK_ERROR;
+use crate::score;
+use crate::tolerance::BY_RANK;
 
 /// Windows need sites that have settled all along the series.
 const FOR_WINDOWS: Patience = Patience { mismatch: 1e-5, rounds: 100 };
@@ -41,7 +45,11 @@ impl Question<'_> {
         let is_exact = !series.kinds.contains(&Kind::Bounded);
         let exact = is_exact.then(|| self.exact(&prior)).transpose()?;
         if let Some(exact) = exact.as_ref().filter(|_| wanted.draws == 0 && wanted.terms.is_empty()) {
-            return Ok(exact.clone());
+            let mut estimate = exact.clone();
+            if wanted.in_matrix {
+                self.differentiate(&Sampled::none(&prior.approximation.mean), exact.error, &mut estimate)?;
+            }
+            return Ok(estimate);
         }
         // The braces move `prior`, and below `fit`, so that their memory is freed at once.
         let (start, bounds) = ({ prior }.approximation, self.bounds());
@@ -63,13 +71,33 @@ impl Question<'_> {
         } else {
             *job
         };
-        let mut sampled =
+        let (mut sampled, moments) =
             Sampler { proposal, sites: &sites, intervals, variances: &variances, pulls, job }.estimate()?;
         if let Some(exact) = exact {
             return Ok(Estimate { draws: sampled.draws, expectations: sampled.expectations, ..exact });
         }
-        sampled.error += self.rounding(&proposal.smoothed, pulls)?;
+        let rounding = self.rounding(&proposal.smoothed, pulls)?;
+        sampled.error += rounding;
+        if let Some(moments) = moments {
+            self.differentiate(&moments, rounding + QUICK_ERROR, &mut sampled)?;
+        }
         Ok(sampled)
+    }
+
+    /// Adds the gradient in the matrix. `error` is that of log P, apart from what the draws show.
+    fn differentiate(&self, sampled: &Sampled, error: f64, estimate: &mut Estimate) -> Outcome<()> {
+        let (Self { law, form, series, job, .. }, relative) = (*self, 10.0 * error + BY_RANK[0]);
+        let series = score::series::Series {
+            matrix: law.matrix,
+            order: &form.order,
+            filter: series,
+            watch: job.watch,
+        };
+        let (in_matrix, sizes) = series.gradient(&sampled.band, sampled.runs, &sampled.moments, relative)?;
+        estimate.in_matrix = Some(in_matrix);
+        estimate.slope_errors =
+            sampled.slope_errors.iter().zip(sizes).map(|(own, size)| own + relative * size).collect();
+        Ok(())
     }
 
     /// The intervals that have sites.

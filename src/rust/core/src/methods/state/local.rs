@@ -1,6 +1,7 @@
 //! Moments and gradients, each from the weights of the window around its coordinate. A window half as wide shows the
 //! bias.
 
+use super::gradient::{Partners, Sampled};
 use super::pilot::Pilot;
 use super::proposal::{Cloud, Proposal};
 use super::series::Kind;
@@ -12,6 +13,7 @@ use crate::methods::montecarlo::{uniform_marginal, REPLICATES, STUDENT};
 use crate::numeric::lanes::Lanes;
 use crate::numeric::normal::DENSITY_AT_ZERO;
 use crate::numeric::tails::tails;
+use crate::score::GROUPS;
 use crate::vectorised;
 use std::ops::Range;
 
@@ -52,11 +54,26 @@ pub fn around(pilot: &Pilot, tile: usize) -> [Range<usize>; 2] {
 /// One replicate's sums.
 pub struct Sums {
     /// For each tile: of the wide window's weights, the narrow one's, and the squares of the first.
-    weights: Vec<[f64; 3]>,
+    pub weights: Vec<[f64; 3]>,
     /// For each place: of the draw and its square, in the wide window and then the narrow one.
-    powers: Vec<[f64; 4]>,
+    pub powers: Vec<[f64; 4]>,
     /// For each place: of the densities at the bounds, or of the pull on an observed value.
-    densities: Vec<[f64; 2]>,
+    pub densities: Vec<[f64; 2]>,
+    /// For each two partners: of their product, in the wide window and the narrow one.
+    pub products: Vec<[f64; 2]>,
+}
+
+impl Sums {
+    fn add(&mut self, other: &Self) {
+        add(self.weights.as_flattened_mut(), other.weights.as_flattened());
+        add(self.powers.as_flattened_mut(), other.powers.as_flattened());
+        add(self.densities.as_flattened_mut(), other.densities.as_flattened());
+        add(self.products.as_flattened_mut(), other.products.as_flattened());
+    }
+}
+
+fn add(all: &mut [f64], own: &[f64]) {
+    all.iter_mut().zip(own).for_each(|(sum, more)| *sum += more);
 }
 
 pub struct Local<'a> {
@@ -66,12 +83,15 @@ pub struct Local<'a> {
     /// The precision times the approximation's mean, and the sds given all other coordinates.
     pulls: &'a [f64],
     pinned: Vec<f64>,
+    partners: Option<Partners>,
     job: &'a Job<'a>,
 }
 
 /// The replicates' sums added up, with what gives their spread.
 pub struct Pooled {
     sums: Sums,
+    /// Of each group of replicates, for the gradient in the matrix.
+    groups: Vec<Sums>,
     /// For each tile, the squares of the replicates' weights.
     squares: Vec<f64>,
     /// For each place and power: the squares of the replicates' sums, and their products with the weights.
@@ -87,7 +107,14 @@ impl<'a> Local<'a> {
         job: &'a Job,
     ) -> Outcome<Self> {
         let pinned = if job.wanted.gradient { pinned_sds(proposal.series, job.watch)? } else { Vec::new() };
-        Ok(Self { proposal, intervals, pilot, pulls, pinned, job })
+        let partners =
+            job.wanted.in_matrix.then(|| Partners::new(proposal, pilot, job.wanted.pairs)).transpose()?;
+        Ok(Self { proposal, intervals, pilot, pulls, pinned, partners, job })
+    }
+
+    /// The products that each replicate keeps.
+    pub fn products(&self) -> usize {
+        self.partners.as_ref().map_or(0, |own| own.band.rows.len())
     }
 
     pub fn empty(&self) -> Sums {
@@ -95,12 +122,14 @@ impl<'a> Local<'a> {
             weights: vec![[0.0; 3]; self.proposal.tiles.len()],
             powers: vec![[0.0; 4]; self.intervals.len()],
             densities: vec![[0.0; 2]; self.pinned.len()],
+            products: vec![[0.0; 2]; self.products()],
         }
     }
 
     pub fn add(&self, cloud: &Cloud, running: &Running, sums: &mut Sums) -> Outcome<()> {
         let (series, tiles, blocks) = (self.proposal.series, &self.proposal.tiles, cloud.blocks);
         let (mut wide, mut narrow) = (vec![Lanes::ZERO; tiles.len() * blocks], vec![Lanes::ZERO; blocks]);
+        let mut weighted = vec![[Lanes::ZERO; 2]; blocks];
         vectorised!({
             for (tile, wide) in wide.chunks_exact_mut(blocks).enumerate() {
                 self.job.watch.check()?;
@@ -115,6 +144,7 @@ impl<'a> Local<'a> {
                     let mut totals = [Lanes::ZERO; 4];
                     for (b, &x) in cloud.row(k).iter().enumerate() {
                         let (first, second) = (x * wide[b], x * narrow[b]);
+                        weighted[b] = [first, second];
                         totals = [
                             totals[0] + first,
                             first.fma(x, totals[1]),
@@ -123,6 +153,9 @@ impl<'a> Local<'a> {
                         ];
                     }
                     accumulate(&mut sums.powers[k], &totals);
+                    if let Some(partners) = &self.partners {
+                        partners.add(k, cloud, &weighted, &mut sums.products);
+                    }
                 }
             }
             for b in 0..if self.pinned.is_empty() { 0 } else { blocks } {
@@ -165,16 +198,15 @@ impl<'a> Local<'a> {
     pub fn pool(&self) -> Pooled {
         Pooled {
             sums: self.empty(),
+            groups: self.partners.iter().flat_map(|_| (0..GROUPS).map(|_| self.empty())).collect(),
             squares: vec![0.0; self.proposal.tiles.len()],
             products: vec![[[0.0; 2]; 2]; self.intervals.len()],
         }
     }
 
-    pub fn merge(&self, pooled: &mut Pooled, own: &Sums) {
-        let add = |all: &mut [f64], own: &[f64]| all.iter_mut().zip(own).for_each(|(sum, more)| *sum += more);
-        add(pooled.sums.weights.as_flattened_mut(), own.weights.as_flattened());
-        add(pooled.sums.powers.as_flattened_mut(), own.powers.as_flattened());
-        add(pooled.sums.densities.as_flattened_mut(), own.densities.as_flattened());
+    pub fn merge(&self, pooled: &mut Pooled, replicate: usize, own: &Sums) {
+        pooled.sums.add(own);
+        pooled.groups.get_mut(replicate % GROUPS).into_iter().for_each(|group| group.add(own));
         for ((places, square), [weight, ..]) in
             self.proposal.tiles.iter().zip(&mut pooled.squares).zip(&own.weights)
         {
@@ -185,6 +217,11 @@ impl<'a> Local<'a> {
                 }
             }
         }
+    }
+
+    /// If the gradient in the matrix is wanted.
+    pub fn into_moments(self, pooled: Pooled) -> Option<Sampled> {
+        Some(self.partners?.pool(self.proposal, &pooled.sums, &pooled.groups))
     }
 
     /// `unseen` is the share of a coordinate's law that the draws may have missed. Gives the least effective sample.

@@ -5,6 +5,7 @@
 mod answer;
 mod draws;
 mod form;
+mod gradient;
 mod lattice;
 mod local;
 mod memory;
@@ -58,7 +59,12 @@ impl Method for State {
         Some("a series with an exact state")
     }
 
+    fn gives_pairs(&self) -> bool {
+        true
+    }
+
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_whole()?;
         let (Case { law, wanted, settings, bounded, .. }, n) = (case, case.law.size());
         if wanted.covariance {
             return Err(Failure::Unsupported("no window holds two far coordinates"));
@@ -153,6 +159,7 @@ fn in_order(mut estimate: Estimate, places: &[usize]) -> Estimate {
     }
     estimate.marginals = places.iter().filter_map(|&k| estimate.marginals.get(k).copied()).collect();
     estimate.slopes = places.iter().filter_map(|&k| estimate.slopes.get(k).copied()).collect();
+    estimate.slope_errors = places.iter().filter_map(|&k| estimate.slope_errors.get(k).copied()).collect();
     estimate.draws =
         estimate.draws.map(|own| Mat::from_fn(own.nrows(), places.len(), |i, k| own[(i, places[k])]));
     estimate

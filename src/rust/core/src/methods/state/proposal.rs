@@ -16,7 +16,7 @@ use crate::watch::Watch;
 use std::ops::Range;
 
 /// The bounded coordinates in a tile.
-const TILE: usize = 12;
+pub const TILE: usize = 12;
 /// Given the box, no innovation lies this many sds from its mean. A draw whose interval forces one farther has no
 /// weight in that window, but counts again in later ones, where its extreme state would give extreme weights. So such
 /// an innovation is tapered, to zero at one and a half times this.

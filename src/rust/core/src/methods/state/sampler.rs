@@ -1,6 +1,7 @@
 //! Runs the independent replicates, and decides how many draws they get.
 
 use super::draws;
+use super::gradient::Sampled;
 use super::local::{Local, Running};
 use super::memory::{memory, span};
 use super::pilot::Pilot;
@@ -66,8 +67,8 @@ pub struct Sampler<'a> {
 }
 
 impl Sampler<'_> {
-    /// In the order of the series.
-    pub fn estimate(&self) -> Outcome<Estimate> {
+    /// In the order of the series, with the moments for the gradient in the matrix if that is wanted.
+    pub fn estimate(&self) -> Outcome<(Estimate, Option<Sampled>)> {
         let (Self { proposal, job, .. }, wanted) = (*self, &self.job.wanted);
         let memory = memory(proposal, self.sites, job.watch)?;
         // The dense path's pivoted order gives several times smaller errors on a series that hardly forgets.
@@ -81,11 +82,11 @@ impl Sampler<'_> {
         }
         let is_local = wanted.moments || wanted.gradient || !wanted.terms.is_empty();
         let pilot = (is_local || wanted.draws > 0).then(|| Pilot::new(proposal, &memory, job)).transpose()?;
-        let mut estimate = self.replicate(&memory, pilot.as_ref().filter(|_| is_local))?;
+        let (mut estimate, moments) = self.replicate(&memory, pilot.as_ref().filter(|_| is_local))?;
         if let Some(pilot) = pilot.filter(|_| wanted.draws > 0) {
             draws::draw(proposal, self.intervals, &pilot, job, &mut estimate)?;
         }
-        Ok(estimate)
+        Ok((estimate, moments))
     }
 
     fn drawn(&self) -> usize {
@@ -111,7 +112,7 @@ impl Sampler<'_> {
     }
 
     /// Lengthens all replicates until the tolerance is met or the draws run out. With a pilot, it takes local means too.
-    fn replicate(&self, memory: &[f64], pilot: Option<&Pilot>) -> Outcome<Estimate> {
+    fn replicate(&self, memory: &[f64], pilot: Option<&Pilot>) -> Outcome<(Estimate, Option<Sampled>)> {
         let (Self { proposal, intervals, job, .. }, Job { wanted, settings, watch }) = (*self, self.job);
         let (series, n, tiles) = (proposal.series, intervals.len(), proposal.tiles.len());
         let local = pilot.filter(|_| wanted.moments || wanted.gradient);
@@ -122,7 +123,7 @@ impl Sampler<'_> {
             .transpose()?;
         let kept = if pilot.is_some() { n } else { 0 };
         let most_blocks = (STATE_LANES / series.size).clamp(2, 32).min((PATH_LANES / kept.max(1)).max(2));
-        let size = kept * (6 + 3 * LANES * most_blocks);
+        let size = kept * (6 + 3 * LANES * most_blocks) + 2 * local.as_ref().map_or(0, Local::products);
         check_room((2 * size + 8 * REPLICATES * tiles + 10 * kept) as f64)?;
 
         let (hazards, usual) = (self.hazards(), usual_draws(self.drawn() + n / 8));
@@ -165,12 +166,12 @@ impl Sampler<'_> {
             };
             // Only the spread of whole replicates is kept, so local sums cannot be lengthened and are made afresh.
             let mut pooled = local.as_ref().map(Local::pool);
-            in_waves(REPLICATES, size, extend, |_, own| {
+            in_waves(REPLICATES, size, extend, |r, own| {
                 local
                     .iter()
                     .zip(&mut pooled)
                     .zip(own)
-                    .for_each(|((local, pooled), own)| local.merge(pooled, &own))
+                    .for_each(|((local, pooled), own)| local.merge(pooled, r, &own))
             })?;
             let mean = log_mean(&Vec::from_iter(sums.iter().map(|own| &own.0)), memory, total);
             let (error, goal) = (
@@ -199,16 +200,18 @@ impl Sampler<'_> {
             unreliable: mean.each > 0.5,
             ..Estimate::default()
         };
+        let mut moments = None;
         if let Some((local, pooled)) = local.zip(pooled) {
             estimate.unreliable |=
                 local.describe(&pooled, 3.0 * hazards.unseen(total), &mut estimate) < FEWEST_EFFECTIVE;
+            moments = local.into_moments(pooled);
         }
         if let Some(terms) = terms {
             let pieces = Vec::from_iter(sums.into_iter().map(|own| own.1));
             estimate.expectations =
                 (0..wanted.terms.len()).map(|term| terms.expectation(term, &pieces)).collect();
         }
-        Ok(estimate)
+        Ok((estimate, moments))
     }
 
     /// The number of one-sided intervals, each of which brings the error of `quick_tails`. One with a weak site counts

@@ -10,6 +10,7 @@ use super::root::{combine, spread, Root};
 use crate::failure::{check_size, Failure, Outcome};
 use crate::model::dynamics::Dynamics;
 use crate::numeric::lanes::Lanes;
+use crate::score::series::{Filter, State};
 use crate::vectorised;
 use crate::watch::Watch;
 use std::ops::Range;
@@ -181,17 +182,46 @@ impl Series {
         mut visit: impl FnMut(usize, Lanes),
         watch: &Watch,
     ) -> Outcome<()> {
-        let (mut adjoint, mut spare) = (vec![Lanes::ZERO; self.size], vec![Lanes::ZERO; self.size]);
+        let mut adjoint = (vec![Lanes::ZERO; self.size], vec![Lanes::ZERO; self.size]);
         for k in (0..self.len()).rev() {
             watch.check()?;
-            self.retreat(k, self.size, &mut adjoint, &mut spare);
+            let pull = self.backward(k, innovation(k), &mut adjoint);
             if self.kinds[k] != Kind::Missing {
-                let pull = (innovation(k) + combine(self.gain(k), &adjoint)) * self.sds[k].recip();
-                spread(-pull, self.loading(k), &mut adjoint);
                 visit(k, pull);
             }
         }
         Ok(())
+    }
+}
+
+impl Filter for Series {
+    fn size(&self) -> usize {
+        self.size
+    }
+
+    fn sd(&self, k: usize) -> f64 {
+        self.sds[k]
+    }
+
+    #[inline(always)]
+    fn forward(&self, k: usize, x: Lanes, (state, spare): &mut State) -> Lanes {
+        let innovation = match self.kinds[k] {
+            Kind::Missing => Lanes::ZERO,
+            _ => (x - combine(self.loading(k), state)) * self.sds[k].recip(),
+        };
+        self.step(k, &[innovation], state, spare);
+        innovation
+    }
+
+    #[inline(always)]
+    fn backward(&self, k: usize, innovation: Lanes, (adjoint, spare): &mut State) -> Lanes {
+        self.retreat(k, self.size, adjoint, spare);
+        if self.kinds[k] == Kind::Missing {
+            return Lanes::ZERO;
+        }
+        let pull = (innovation + combine(self.gain(k), adjoint)) * self.sds[k].recip();
+        spread(-pull, self.loading(k), adjoint);
+        pull
     }
 }
 

@@ -5,7 +5,7 @@
 use super::layout::{Layout, Point};
 use super::line::{self, Batch, Line, Polynomial, Rule};
 use super::surface::{self, Rows, Surface};
-use crate::estimate::{Marginal, Slopes};
+use crate::estimate::{Marginal, Pair, Slopes};
 use crate::failure::Outcome;
 use crate::lanes;
 use crate::numeric::chebyshev;
@@ -26,12 +26,28 @@ pub struct Laws {
     pub slopes: Vec<Slopes>,
     /// As in `recursive::finish`.
     pub ranges: Vec<f64>,
+    pub pairs: Vec<Pair>,
     /// The weights of each state, if they were kept.
     weights: Vec<Vec<f64>>,
 }
 
 /// A coordinate, and its conditional mean at the nodes of some state.
 type Mean = (usize, Vec<f64>);
+
+/// An earlier coordinate, and the weights of some state times that coordinate's mean given the state, from its mean given
+/// the box. They are carried down like the weights themselves.
+type Tilted = (usize, Vec<f64>);
+
+/// What a step down finds.
+struct Pushed {
+    marginal: Marginal,
+    slopes: Slopes,
+    range: f64,
+    weights: Vec<f64>,
+    /// With each earlier coordinate.
+    covariances: Vec<f64>,
+    tilted: Vec<Tilted>,
+}
 
 /// For each patch of the strip, the integrals of the powers of its local coordinate.
 struct Powers(Vec<Polynomial>);
@@ -73,6 +89,54 @@ impl Powers {
         }
         &self.0[1..last]
     }
+
+    /// Adds the lanes' integrals, times each of the `shares` in turn, to the `rows` of each patch. The sums of successive
+    /// shares lie `stride` apart.
+    #[inline(always)]
+    fn spread(
+        &mut self,
+        batch: &Batch,
+        shares: &[Lanes],
+        sums: &mut [Lanes],
+        (rows, stride): (usize, usize),
+    ) {
+        for (patch, integrals) in self.patches().iter().enumerate() {
+            if !Lanes::ZERO.any_below(integrals[0].abs() + integrals[1].abs()) {
+                continue;
+            }
+            let mut by_lane = [Lanes::ZERO; LANES];
+            for (lane, row) in by_lane.iter_mut().enumerate() {
+                *row = lanes!(i => integrals[i][lane]);
+            }
+            for (number, share) in shares.iter().enumerate() {
+                for (j, row) in sums[number * stride + patch * rows..][..rows].iter_mut().enumerate() {
+                    *row += chebyshev::combine(
+                        &by_lane,
+                        &if j == 0 { *share } else { *share * batch.line.powers[j] },
+                    );
+                }
+            }
+        }
+    }
+}
+
+/// The weights of a batch's points.
+#[inline(always)]
+fn gathered(weights: &[f64], numbers: &[usize]) -> Lanes {
+    lanes!(i => if i < numbers.len() { weights[numbers[i]] } else { 0.0 })
+}
+
+/// The weights on the nodes that have these integrals of the powers, over their `total`. Each patch has `rows` of them.
+#[inline(always)]
+fn on_nodes(sums: &[Lanes], rows: usize, total: f64) -> Vec<f64> {
+    let ([to_series, to_nodes], mut weights) =
+        (&chebyshev::panel().transposed, Vec::with_capacity(sums.len() * LANES));
+    for patch in sums.chunks_exact(rows) {
+        for row in surface::transform(&surface::transform(patch, to_series), to_nodes) {
+            weights.extend((row / total).0);
+        }
+    }
+    weights
 }
 
 impl Downward<'_> {
@@ -92,24 +156,37 @@ impl Downward<'_> {
             .collect()
     }
 
-    pub fn laws(&self, keep: bool) -> Outcome<Laws> {
-        let n = self.layout.links.len();
+    /// Along a chain, it finds the covariances of coordinates up to `reach` places apart, until their correlation has
+    /// `faded`.
+    pub fn laws(&self, keep: bool, (reach, faded): (usize, f64)) -> Outcome<Laws> {
+        let (links, n) = (&self.layout.links, self.layout.links.len());
         self.watch.plan(n);
         let mut laws = Laws {
             marginals: Vec::with_capacity(n),
             slopes: Vec::with_capacity(n),
             ranges: Vec::with_capacity(n),
+            pairs: Vec::new(),
             weights: Vec::with_capacity(n),
         };
-        let mut line = Line::default();
+        let (mut line, mut tilted) = (Line::default(), Vec::<Tilted>::new());
         for k in 0..n {
             let parent = self.layout.parents.of(k);
-            let (marginal, slopes, range, weights) =
-                vectorised!(self.push(k, parent.map_or(&[1.0], |parent| &laws.weights[parent]), &mut line));
-            laws.marginals.push(marginal);
-            laws.slopes.push(slopes);
-            laws.ranges.push(range);
-            laws.weights.push(weights);
+            let above = parent.map_or(&[1.0][..], |parent| &laws.weights[parent]);
+            let is_hidden = !links[k].interval.is_observed();
+            let (ending, tilts) = (tilted.partition_point(|own| k - own.0 >= reach), reach > 0 && is_hidden);
+            let pushed = if tilts && !self.layout.is_leaf(k) {
+                vectorised!(self.push::<true>(k, above, (&tilted, ending), &mut line))
+            } else {
+                vectorised!(self.push::<false>(k, above, (&tilted, ending), &mut line))
+            };
+            let pairs = tilted.iter().zip(pushed.covariances).filter(|_| is_hidden);
+            laws.pairs.extend(pairs.map(|(own, covariance)| Pair::exact(own.0, k, covariance)));
+            tilted = pushed.tilted;
+            tilted.retain(|(j, weights)| weights.iter().map(|x| x.abs()).sum::<f64>() > faded * links[*j].sd);
+            laws.marginals.push(pushed.marginal);
+            laws.slopes.push(pushed.slopes);
+            laws.ranges.push(pushed.range);
+            laws.weights.push(pushed.weights);
             if let Some(parent) = parent.filter(|_| !keep && self.layout.is_last_child(k)) {
                 laws.weights[parent] = Vec::new();
             }
@@ -118,13 +195,24 @@ impl Downward<'_> {
         Ok(laws)
     }
 
-    /// One step down, from the weights of the parent's state.
+    /// One step down, from the weights of the parent's state. The first `ending` of the `tilted` ones go no further, and
+    /// if it `TILTS`, those of k itself join the rest.
     #[inline(always)]
-    fn push(&self, k: usize, above: &[f64], line: &mut Line) -> (Marginal, Slopes, f64, Vec<f64>) {
+    fn push<const TILTS: bool>(
+        &self,
+        k: usize,
+        above: &[f64],
+        (tilted, ending): (&[Tilted], usize),
+        line: &mut Line,
+    ) -> Pushed {
         let (link, surface, firsts) = (&self.layout.links[k], self.surfaces[k].as_ref(), self.firsts(k));
         let rows = surface.map_or(0, |surface| surface.stride() / LANES);
-        let mut sums: Vec<Rows> = vec![vec![Lanes::ZERO; rows]; firsts[firsts.len() - 1]];
+        // For each set of weights in turn, the rows of each patch.
+        let (length, carried) = (rows * firsts[firsts.len() - 1], 1 + tilted.len() - ending);
+        let mut sums = vec![Lanes::ZERO; length * (carried + usize::from(TILTS))];
         let (mut powers, mut totals, mut widest) = (Powers(Vec::new()), [Lanes::ZERO; 5], Lanes::ZERO);
+        let (mut moments, mut products) = (Powers(Vec::new()), vec![Lanes::ZERO; tilted.len()]);
+        let mut shares = vec![Lanes::ZERO; 1 + tilted.len()];
 
         line.for_batches(
             link,
@@ -134,6 +222,9 @@ impl Downward<'_> {
             #[inline(always)]
             |numbers, batch| {
                 powers.reset(batch);
+                if TILTS {
+                    moments.reset(batch);
+                }
                 let (offset, mut first, mut second) =
                     (batch.start - link.spread.centre, Lanes::ZERO, Lanes::ZERO);
                 let (peak, total) = batch.integrate(
@@ -143,10 +234,18 @@ impl Downward<'_> {
                         let x = node.e.fma(link.sd, offset);
                         (first, second) = (node.weight.fma(x, first), (node.weight * x).fma(x, second));
                         powers.add(node.piece, node.local, node.weight);
+                        if TILTS {
+                            moments.add(node.piece, node.local, node.weight * x);
+                        }
                     },
                 );
                 widest = (second / total).max(widest);
-                let share = lanes!(i => if i < numbers.len() { above[numbers[i]] } else { 0.0 }) / total;
+                let (share, scale) = (gathered(above, numbers) / total, total.recip());
+                for ((own, product), (_, weights)) in shares.iter_mut().zip(&mut products).zip(tilted) {
+                    *own = gathered(weights, numbers) * scale;
+                    *product = own.fma(first, *product);
+                }
+                shares[tilted.len()] = share;
                 for (sum, part) in totals.iter_mut().zip([total, first, second]) {
                     *sum = part.fma(share, *sum);
                 }
@@ -159,19 +258,10 @@ impl Downward<'_> {
                         totals[3 + side] += (batch.jet(e)[0] - peak).exp() * share;
                     }
                 }
-                for (integrals, sums) in
-                    powers.patches().iter().zip(&mut sums[firsts[batch.line.strip.min(firsts.len() - 1)]..])
-                {
-                    let mut by_lane = [Lanes::ZERO; LANES];
-                    for (lane, row) in by_lane.iter_mut().enumerate() {
-                        *row = lanes!(i => integrals[i][lane]);
-                    }
-                    for (j, row) in sums.iter_mut().enumerate() {
-                        *row += chebyshev::combine(
-                            &by_lane,
-                            &if j == 0 { share } else { share * batch.line.powers[j] },
-                        );
-                    }
+                let first = rows * firsts[batch.line.strip.min(firsts.len() - 1)];
+                powers.spread(batch, &shares[ending..], &mut sums[first.min(length)..], (rows, length));
+                if TILTS {
+                    moments.spread(batch, &[share], &mut sums[carried * length + first..], (rows, length));
                 }
             },
         );
@@ -179,20 +269,21 @@ impl Downward<'_> {
         let variance = (second / total - (first / total).powi(2)).max(0.0);
         let (centre, shift) = (link.spread.centre, first / total);
         let inset = link.interval.from(centre).inset(shift);
-        let marginal = Marginal { mean: centre + shift, inset, variance, ..Marginal::default() };
-        let [to_series, to_nodes] = &chebyshev::panel().transposed;
-        let mut weights = Vec::with_capacity(sums.len() * rows * LANES);
-        for patch in &sums {
-            for row in surface::transform(&surface::transform(patch, to_series), to_nodes) {
-                weights.extend((row / total).0);
-            }
+        let mut all = Vec::with_capacity(carried + 1);
+        for sums in sums.chunks_exact(length.max(1)) {
+            all.push(on_nodes(sums, rows, total));
         }
-        (
-            marginal,
-            Slopes { lower: -lower.max(0.0) / link.sd, upper: upper.max(0.0) / link.sd },
-            widest.largest().sqrt(),
+        let own = if TILTS { all.pop() } else { None };
+        let weights = all.pop().unwrap_or_default();
+        let centred = |own: Vec<f64>| (k, own.iter().zip(&weights).map(|(x, w)| x - shift * w).collect());
+        Pushed {
+            marginal: Marginal { mean: centre + shift, inset, variance, ..Marginal::default() },
+            slopes: Slopes { lower: -lower.max(0.0) / link.sd, upper: upper.max(0.0) / link.sd },
+            range: widest.largest().sqrt(),
+            covariances: products.iter().map(|product| product.sum() / total).collect(),
+            tilted: tilted[ending..].iter().map(|own| own.0).zip(all).chain(own.map(centred)).collect(),
             weights,
-        )
+        }
     }
 
     /// The covariance, in O(N^2) at most. For each later coordinate, its conditional mean given the state is

@@ -4,7 +4,7 @@
 
 use super::accuracy::Accuracy;
 use crate::ep::chain::Spread;
-use crate::estimate::{Estimate, Job, Marginal, Slopes};
+use crate::estimate::{Estimate, Job, Marginal, Pair, Slopes};
 use crate::failure::Outcome;
 use crate::interval::Interval;
 use crate::lanes;
@@ -99,18 +99,16 @@ impl Transition {
         }
     }
 
-    /// The integral of the product of the two nodes, each on [-1, 1], against the child's `weighted` values and the
-    /// parent's `ratios`.
+    /// The transpose of `apply`, times the child's `values`. It fills a row for each end too.
     #[inline(always)]
-    fn product(&self, weighted: &[Lanes], ratios: &[Lanes]) -> f64 {
-        let (nodes, sources, mut sum) =
-            (&padded(self.key.0.count).nodes, &padded(self.key.1.count).nodes, Lanes::ZERO);
+    fn carry(&self, ratios: &[Lanes], values: &[Lanes], out: &mut [Lanes]) {
         for (j, row) in self.entries.chunks_exact(self.blocks).enumerate() {
-            for ((entry, ratio), source) in row.iter().zip(ratios).zip(sources) {
-                sum = (*entry * *ratio * *source).fma(at(weighted, j) * at(nodes, j), sum);
+            let mut sum = Lanes::ZERO;
+            for (entry, ratio) in row.iter().zip(ratios) {
+                sum = entry.fma(*ratio, sum);
             }
+            out[j / LANES][j % LANES] = sum.sum() * at(values, j);
         }
-        sum.sum()
     }
 
     /// The message to the parent, from the weighted values at the child's nodes.
@@ -127,6 +125,19 @@ impl Transition {
             message.push(even + odd);
         }
     }
+}
+
+/// The way down so far.
+#[derive(Default)]
+struct Descent {
+    /// The coordinates whose children are still to come, each with the masses on its nodes.
+    ancestors: Vec<(usize, Vec<Lanes>)>,
+    /// Some earlier coordinates. For each in turn, `tilted` has the masses on the latest coordinate's nodes, times its own
+    /// mean given those, from its mean given the box.
+    earlier: Vec<usize>,
+    tilted: Vec<Lanes>,
+    spare: Vec<Lanes>,
+    means: Vec<Lanes>,
 }
 
 /// The way up so far: the messages that wait for their coordinates, P as a mantissa and a power of two, and the
@@ -234,14 +245,14 @@ impl<'a> Markov<'a> {
         }
         let log_probability = (ascent.exponent as f64).mul_add(LN_2, ascent.mantissa.ln());
         let error = f64::EPSILON * (ascent.rounding + log_probability.abs()) + self.truncation * n as f64;
-        let (mut estimate, mut ancestors) =
-            (Estimate { log_probability, error, ..Estimate::default() }, Vec::new());
+        let (mut estimate, mut descent) =
+            (Estimate { log_probability, error, ..Estimate::default() }, Descent::default());
         for (stretch, mut entry) in stretches().zip(entries.into_iter().rev()).take_while(|_| keep) {
             if stretch.start > 0 {
                 kept.clear();
                 vectorised!(self.upward(stretch.clone(), &mut entry, job, Some(&mut kept)))?;
             }
-            vectorised!(self.downward(stretch, &mut ancestors, job, &kept, &mut estimate))?;
+            vectorised!(self.downward(stretch, &mut descent, job, &kept, &mut estimate))?;
         }
         Ok(Some(estimate))
     }
@@ -320,7 +331,7 @@ impl<'a> Markov<'a> {
     fn downward(
         &self,
         stretch: Range<usize>,
-        ancestors: &mut Vec<(usize, Vec<Lanes>)>,
+        descent: &mut Descent,
         job: &Job,
         mut kept: &[Lanes],
         estimate: &mut Estimate,
@@ -335,7 +346,7 @@ impl<'a> Markov<'a> {
             let (rule, parent) = (padded(own.count), self.recursion.parents.of(k));
             let (rest, values) = kept.split_at(kept.len() - rule.nodes.len());
             kept = rest;
-            while pop_if(ancestors, |top| Some(top.0) != parent).is_some() {}
+            while pop_if(&mut descent.ancestors, |top| Some(top.0) != parent).is_some() {}
             masses.clear();
             masses.extend_from_slice(values);
             for (mass, weight) in masses.iter_mut().zip(&rule.weights) {
@@ -343,17 +354,16 @@ impl<'a> Markov<'a> {
             }
             kernel.set(self.key(k), 2);
             kernel.apply(&masses, &mut ratios);
-            for (ratio, above) in ratios.iter_mut().zip(ancestors.last().map_or(&certain[..], |top| &top.1)) {
+            if job.wanted.pairs > 0 {
+                let reach = if is_chain { job.wanted.pairs } else { 1 };
+                self.covary((k, reach), &kernel, (values, &masses, &ratios), descent, estimate);
+            }
+            for (ratio, above) in
+                ratios.iter_mut().zip(descent.ancestors.last().map_or(&certain[..], |top| &top.1))
+            {
                 *ratio = *above / ratio.max(1e-290);
             }
-            let product = parent.filter(|_| job.wanted.pairs).map(|_| kernel.product(&masses, &ratios));
-            for (j, row) in kernel.entries.chunks_exact(kernel.blocks).enumerate() {
-                let mut sum = Lanes::ZERO;
-                for (entry, ratio) in row.iter().zip(&ratios) {
-                    sum = entry.fma(*ratio, sum);
-                }
-                masses[j / LANES][j % LANES] = sum.sum() * at(values, j);
-            }
+            kernel.carry(&ratios, values, &mut masses);
             let densities = [at(&masses, own.count) / own.half, at(&masses, own.count + 1) / own.half];
             let (mut total, mut first, mut second) = (Lanes::ZERO, Lanes::ZERO, Lanes::ZERO);
             for ((mass, weight), node) in masses.iter_mut().zip(&rule.weights).zip(&rule.nodes) {
@@ -364,11 +374,6 @@ impl<'a> Markov<'a> {
             for (mass, node) in masses.iter_mut().zip(&rule.nodes) {
                 *mass = *mass * total.recip();
                 second = (*mass * (*node - mean)).fma(*node - mean, second);
-            }
-            if let Some((parent, product)) = parent.zip(product) {
-                let above = self.grids[parent];
-                let shift = estimate.marginals[parent].mean - above.middle;
-                estimate.pairs.push((k, parent, own.half * (product / total * above.half - mean * shift)));
             }
             let variance = second.sum() * own.half * own.half;
             estimate.marginals.push(Marginal {
@@ -391,10 +396,60 @@ impl<'a> Markov<'a> {
                     .push(Slopes { lower: -met(lower, densities[0]), upper: met(upper, densities[1]) });
             }
             // A chain needs its parent no longer, and the next coordinate takes that room.
-            let spare = pop_if(ancestors, |_| is_chain).map(|own| own.1).unwrap_or_default();
-            ancestors.push((k, std::mem::replace(&mut masses, spare)));
+            let spare = pop_if(&mut descent.ancestors, |_| is_chain).map(|own| own.1).unwrap_or_default();
+            descent.ancestors.push((k, std::mem::replace(&mut masses, spare)));
         }
         Ok(())
+    }
+
+    /// Records the covariances of k with the coordinates up to `reach` places before it. `weighted` is its `values` times
+    /// the rule's weights, and `message` what the kernel makes of that.
+    #[inline(always)]
+    fn covary(
+        &self,
+        (k, reach): (usize, usize),
+        kernel: &Transition,
+        (values, weighted, message): (&[Lanes], &[Lanes], &[Lanes]),
+        Descent { ancestors, earlier, tilted, spare, means }: &mut Descent,
+        estimate: &mut Estimate,
+    ) {
+        let (own, above, ..) = kernel.key;
+        let Some((parent, masses)) = ancestors.last().filter(|_| own.half > 0.0 && above.half > 0.0) else {
+            earlier.clear();
+            return tilted.clear();
+        };
+        let (rule, shift) = (padded(own.count), above.middle - estimate.marginals[*parent].mean);
+        earlier.push(*parent);
+        for (mass, node) in masses.iter().zip(&padded(above.count).nodes) {
+            tilted.push(*mass * node.fma(above.half, shift));
+        }
+        spare.clear();
+        for (value, node) in weighted.iter().zip(&rule.nodes) {
+            spare.push(*value * *node);
+        }
+        kernel.apply(spare, means);
+        spare.clear();
+        let mut kept = 0;
+        for (number, ratios) in tilted.chunks_exact_mut(kernel.blocks).enumerate() {
+            let (j, mut product, mut size) = (earlier[number], Lanes::ZERO, Lanes::ZERO);
+            for ((ratio, message), mean) in ratios.iter_mut().zip(message).zip(&*means) {
+                size += ratio.abs();
+                *ratio = *ratio / message.max(1e-290);
+                product = ratio.fma(*mean, product);
+            }
+            estimate.pairs.push(Pair::exact(j, k, own.half * product.sum()));
+            if k - j < reach && size.sum() > Accuracy::faded(self.truncation) * self.recursion.steps[j].sd {
+                let first = spare.len();
+                spare.resize(first + values.len(), Lanes::ZERO);
+                kernel.carry(ratios, values, &mut spare[first..]);
+                for (mass, weight) in spare[first..].iter_mut().zip(&rule.weights) {
+                    *mass = *mass * *weight;
+                }
+                (earlier[kept], kept) = (j, kept + 1);
+            }
+        }
+        earlier.truncate(kept);
+        std::mem::swap(tilted, spare);
     }
 }
 

@@ -106,8 +106,15 @@ impl Method for GeneralPath {
         "The matrix has a recursion on at most two numbers, which the sweep integrates in O(N)."
     }
 
+    fn gives_pairs(&self) -> bool {
+        true
+    }
+
     fn offer(&self, case: &Case) -> Outcome<Offer> {
         let (recursion, n) = (&case.law.exact()?.recursion, case.law.size());
+        if case.wanted.pairs > 0 && !either_rank!(recursion, r => r.parents.is_chain()) {
+            return Err(Failure::Unsupported("it gives pairs only along a chain"));
+        }
         check_size("the windows of the sweep", n, NUMBERS_A_STEP[1])?;
         Ok(match recursion {
             Ranked::One(_) => Offer::on_recursion(2e-5 * n as f64),
@@ -187,9 +194,10 @@ fn general<const R: usize>(
     if descend {
         let rule = line::Rule { digits: accuracy.digits() + 3.0, ..accuracy.rule(1.0) };
         let downward = Downward { layout, surfaces: &pass.surfaces, rule, watch };
-        let laws = downward.laws(wanted.covariance)?;
+        let laws = downward.laws(wanted.covariance, (wanted.pairs, Accuracy::faded(accuracy.step)))?;
         estimate.covariance = wanted.covariance.then(|| downward.covariance(&laws)).transpose()?;
         (estimate.marginals, estimate.slopes, ranges) = (laws.marginals, laws.slopes, laws.ranges);
+        estimate.pairs = laws.pairs;
     }
     if wanted.draws > 0 {
         estimate.draws = Some(draws::draw(layout, &pass.surfaces, job)?);

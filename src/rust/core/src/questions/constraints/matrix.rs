@@ -5,9 +5,10 @@ use crate::failure::{check_size, Failure, Outcome};
 use crate::linalg::sparse::Sparse;
 use crate::model::Matrix;
 use crate::numeric::dense;
+use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::recycled;
 use crate::numeric::sum::Sum;
-use crate::questions::gradient::Derivatives;
+use crate::score::{Collector, Derivatives, Errors, Runs};
 use crate::watch::Watch;
 use faer::{Mat, MatRef};
 
@@ -109,26 +110,19 @@ impl Constraints {
         };
         let values = sandwich(outer.as_ref(), &own.values)?;
         let errors = sandwich(Mat::from_fn(n, m, |k, i| outer[(k, i)].abs()).as_ref(), &own.errors)?;
-        let mut result = Derivatives::zeros(matrix);
-        for j in 0..n {
+        let (mut collector, order) =
+            (Collector::new(matrix, Runs::Exact, Errors::Aligned)?, Vec::from_iter(0..n));
+        let sign = if cross.is_some() { -1.0 } else { 1.0 };
+        for first in (0..n).step_by(LANES) {
             watch.check()?;
-            for i in 0..n {
-                let value = (values[(i, j)] + values[(j, i)]) * if cross.is_some() { -0.5 } else { 0.5 };
-                let mut add = |parameter: usize, slope: f64, doubt: f64| {
-                    result.values[parameter] += value * slope;
-                    result.errors[parameter] += (errors[(i, j)] + doubt * value.abs()) * slope.abs();
-                };
-                match matrix {
-                    Matrix::Dense(_) => add(i + j * n, 1.0, 0.0),
-                    Matrix::Sparse(sparse) => {
-                        sparse.position(i, j).into_iter().for_each(|place| add(place, 1.0, 0.0))
-                    }
-                    Matrix::Spec(kernel) => {
-                        kernel.differentiate(i.max(j), i.min(j), &mut |own, slope| add(own, slope, 1e-8))
-                    }
-                }
-            }
+            let row = |of: &Mat<f64>, k: usize| Lanes::padded(&of.col_as_slice(k)[first..]);
+            collector.add_columns(
+                &order,
+                (first, first..n),
+                |_, k| row(&values, k) * sign,
+                |k| row(&errors, k),
+            );
         }
-        Ok(result)
+        Ok(collector.finish())
     }
 }

@@ -3,8 +3,9 @@
 
 use super::matrix::Constraints;
 use crate::linalg::sparse::places;
+
 use crate::model::state_space::{Hidden, StateSpace};
-use crate::model::Kernel;
+use crate::model::{Entries, EntrySlopes, Kernel};
 use crate::structure::parts::{Part, Structure};
 use crate::structure::recursion::Ranked;
 
@@ -99,7 +100,9 @@ impl Kernel for Steps {
         0
     }
 
-    fn differentiate(&self, _: usize, _: usize, _: &mut dyn FnMut(usize, f64)) {}
+    fn differentiate(&self, entries: &Entries) -> EntrySlopes {
+        EntrySlopes::one_by_one(entries, |i, j, _| self.signal(i, j))
+    }
 
     fn orders(&self) -> Vec<Vec<usize>> {
         let mut order = vec![0; self.size()];

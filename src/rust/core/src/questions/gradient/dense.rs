@@ -1,87 +1,236 @@
-//! The gradient from the whole covariance given the box, in O(N^3).
+//! The gradient in any matrix, from the covariance of the bounded coordinates given the box, in O(N^3).
+//!
+//! With m the mean of the coordinates that are not free, and C that covariance, it is `(v v' + W C W' - F) / 2`, where
+//! `v = T m` and W is the bounded coordinates' columns of T. For a covariance, T and F are the inverse of its block on
+//! those that are not free. For a precision the sign changes, T is the regression of all coordinates on those, and F is
+//! the covariance that they explain.
 
-use super::derivatives::{relative_error, Derivatives};
-use crate::estimate::{Estimate, Job};
-use crate::failure::{check_room, Failure, Outcome};
+use super::{relative_error, Found, Route};
+use crate::condition::pattern::{pattern, Class};
+use crate::estimate::{Estimate, Job, Settings, Wanted};
+use crate::failure::{check_room, check_size, Failure, Outcome};
 use crate::linalg::pivot;
+use crate::linalg::sparse::places;
 use crate::model::{Matrix, Role};
 use crate::numeric::dense;
+use crate::numeric::lanes::{Lanes, LANES};
+use crate::plan::{Plan, Recipe};
 use crate::questions::problem::Problem;
+use crate::score::{Collector, Derivatives, Errors, Runs};
+use crate::vectorised;
 use crate::watch::Watch;
 use faer::Mat;
 
-/// The inverse of the matrix on the coordinates that matter. A covariance's free coordinates do not.
-pub struct Inverse {
-    coordinates: Vec<usize>,
-    inverse: Mat<f64>,
-    /// Its relative error.
-    rounding: f64,
+/// The columns of the gradient that are computed together.
+const WIDTH: usize = 8 * LANES;
+
+struct ByCovariance<'a> {
+    plan: Plan,
+    job: Job<'a>,
+    /// That of the latest box.
+    inverse: Option<Inverse>,
 }
 
-/// One run's derivatives in those entries: the lower triangle, by columns. Entry (i, j) is a difference of terms of at most
-/// sizes[i] * sizes[j], whose relative error leaves out Monte Carlo's.
-pub struct InEntries {
-    triangle: Vec<f64>,
-    sizes: Vec<f64>,
-    pub relative: f64,
+pub fn route<'a>(problem: &Problem<'a>, _: &Recipe, job: &Job<'a>) -> Outcome<Box<dyn Route + 'a>> {
+    check_size("the gradient in the matrix", problem.size(), 6 * problem.size())?;
+    let (wanted, settings) =
+        (Wanted { covariance: true, ..job.wanted }, Settings { neighbours: None, ..job.settings });
+    let job = Job { wanted, settings, ..*job };
+    Ok(Box::new(ByCovariance { plan: problem.plan(&job)?, job, inverse: None }))
+}
+
+impl Route for ByCovariance<'_> {
+    fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    fn gradient(&mut self, problem: &Problem) -> Outcome<Found> {
+        let (classes, watch) = (pattern(problem.bounds(), &[]), self.job.watch);
+        let known = self.inverse.take().filter(|own| own.classes == classes);
+        let inverse = self.inverse.insert(known.map_or_else(|| Inverse::new(problem, classes, watch), Ok)?);
+        let mut estimate = problem.solve_centred(&self.plan, &self.job)?;
+        let place = places(&inverse.given, problem.size());
+        let sd = |k: usize| place[k].map_or(f64::INFINITY, |i| inverse.precision[(i, i)].sqrt().recip());
+        let relative = inverse.rounding + relative_error(&estimate, sd);
+        let matrix = inverse.gradient(problem.subject.matrix, &estimate, relative, watch)?;
+        inverse.add_slope_errors(&mut estimate, relative, watch)?;
+        Ok(Found::new(matrix, estimate, relative))
+    }
+}
+
+/// What boxes of one pattern share.
+struct Inverse {
+    classes: Vec<Class>,
+    /// The coordinates that are not free, and those that are bounded.
+    given: Vec<usize>,
+    bounded: Vec<usize>,
+    /// Of the given coordinates, and its relative error.
+    precision: Mat<f64>,
+    rounding: f64,
+    /// T and F, if the matrix is a precision.
+    dual: Option<[Mat<f64>; 2]>,
+}
+
+/// Also gives the trace of the inverse at a unit diagonal, which magnifies rounding.
+fn invert(matrix: Mat<f64>, watch: &Watch) -> Outcome<(Mat<f64>, f64)> {
+    let diagonal = Vec::from_iter(matrix.diagonal().column_vector().iter().copied());
+    let factor = match dense::cholesky(matrix, watch) {
+        Err(Failure::NotPositive { .. }) => Err(Failure::Singular),
+        outcome => outcome,
+    };
+    let inverse = dense::inverse_from_factor(factor?.as_ref(), watch)?;
+    let inflation = diagonal.iter().enumerate().map(|(i, entry)| entry * inverse[(i, i)]).sum();
+    Ok((inverse, inflation))
 }
 
 impl Inverse {
-    pub fn new(problem: &Problem, job: &Job) -> Outcome<Self> {
-        let (matrix, is_precision) = (problem.subject.matrix, problem.subject.role == Role::Precision);
-        let matters = problem.bounds().enumerate().filter(|(_, bounds)| is_precision || !bounds.is_free());
-        let coordinates: Vec<usize> = matters.map(|own| own.0).collect();
-        let factor = match dense::cholesky(matrix.block(&coordinates, &coordinates, job.watch)?, job.watch) {
-            Err(Failure::NotPositive { .. }) => Err(Failure::Singular),
-            outcome => outcome,
-        };
-        let inverse = dense::inverse_from_factor(factor?.as_ref(), job.watch)?;
-        let inflation: f64 =
-            coordinates.iter().enumerate().map(|(i, &k)| matrix.entry(k, k) * inverse[(i, i)]).sum();
-        Ok(Self { coordinates, inverse, rounding: (pivot::ROUNDING + matrix.rounding()) * inflation })
-    }
-
-    pub fn in_entries(&self, role: Role, estimate: &Estimate, job: &Job) -> Outcome<InEntries> {
-        let (Self { coordinates, inverse, .. }, marginals, n) =
-            (self, &estimate.marginals, self.coordinates.len());
-        let covariance = estimate.covariance.as_ref().ok_or(Failure::EmptyBox)?;
-        let mean = |i: usize| marginals[coordinates[i]].mean;
-        let second =
-            Mat::from_fn(n, n, |i, j| covariance[(coordinates[i], coordinates[j])] + mean(i) * mean(j));
-        let relative = self.rounding + relative_error(estimate);
-        let (first, sign) = match role {
-            Role::Precision => (second, -0.5),
-            Role::Covariance => {
-                let half = dense::product(second.as_ref(), inverse.as_ref(), job.watch)?;
-                (dense::product(inverse.as_ref(), half.as_ref(), job.watch)?, 0.5)
+    fn new(problem: &Problem, classes: Vec<Class>, watch: &Watch) -> Outcome<Self> {
+        let (matrix, n) = (problem.subject.matrix, problem.size());
+        let given = Vec::from_iter((0..n).filter(|&k| classes[k] != Class::Free));
+        let bounded = Vec::from_iter((0..n).filter(|&k| classes[k] == Class::Bounded));
+        let ((precision, inflation), dual) = match problem.subject.role {
+            Role::Covariance => (invert(matrix.block(&given, &given, watch)?, watch)?, None),
+            Role::Precision if given.len() == n => {
+                let precision = matrix.to_dense(watch)?;
+                let (covariance, inflation) = invert(precision.clone(), watch)?;
+                ((precision, inflation), Some([Mat::identity(n, n), covariance]))
+            }
+            Role::Precision => {
+                let (covariance, first) = invert(matrix.to_dense(watch)?, watch)?;
+                let cross = Mat::from_fn(n, given.len(), |k, j| covariance[(k, given[j])]);
+                let (precision, second) =
+                    invert(Mat::from_fn(given.len(), given.len(), |i, j| cross[(given[i], j)]), watch)?;
+                let regression = dense::product(cross.as_ref(), precision.as_ref(), watch)?;
+                let explained = dense::product(regression.as_ref(), cross.transpose(), watch)?;
+                ((precision, first + second), Some([regression, explained]))
             }
         };
-        let sizes: Vec<f64> = (0..n).map(|i| (first[(i, i)].abs() + inverse[(i, i)]).sqrt()).collect();
-        let entry = |i: usize, j: usize| sign * (0.5 * (first[(i, j)] + first[(j, i)]) - inverse[(i, j)]);
-        check_room(0.5 * (n * n) as f64)?;
-        let triangle = (0..n).flat_map(|j| (j..n).map(move |i| (i, j))).map(|(i, j)| entry(i, j)).collect();
-        Ok(InEntries { triangle, sizes, relative })
+        Ok(Self {
+            classes,
+            given,
+            bounded,
+            precision,
+            rounding: (pivot::ROUNDING + matrix.rounding()) * inflation,
+            dual,
+        })
     }
 
-    pub fn in_parameters(
-        &self,
-        matrix: &Matrix,
-        runs: &[InEntries],
-        watch: &Watch,
-    ) -> Outcome<Vec<Derivatives>> {
-        let (zeros, mut place) = (Derivatives::zeros(matrix), 0);
-        check_room((2 * runs.len() * zeros.values.len()) as f64)?;
-        let mut sums = vec![zeros; runs.len()];
-        for (j, &column) in self.coordinates.iter().enumerate() {
-            watch.check()?;
-            for (i, &row) in self.coordinates.iter().enumerate().skip(j) {
-                Derivatives::add(&mut sums, matrix, (row, column), |run| {
-                    let InEntries { triangle, sizes, relative } = &runs[run];
-                    (triangle[place], relative * sizes[i] * sizes[j])
-                });
-                place += 1;
+    /// The columns of the bounded coordinates, from those of all that are given.
+    fn bounded_columns(&self, all: &Mat<f64>) -> Mat<f64> {
+        let columns =
+            Vec::from_iter((0..self.given.len()).filter(|&j| self.classes[self.given[j]] == Class::Bounded));
+        Mat::from_fn(all.nrows(), columns.len(), |i, j| all[(i, columns[j])])
+    }
+
+    /// m and C in one of the runs.
+    fn moments(&self, estimate: &Estimate, run: usize) -> Outcome<(Vec<f64>, Mat<f64>)> {
+        let (whole, bounded) = (estimate.covariance.as_ref().ok_or(Failure::EmptyBox)?, &self.bounded);
+        let mut covariance =
+            Mat::from_fn(bounded.len(), bounded.len(), |i, j| whole[(bounded[i], bounded[j])]);
+        let (mut means, place) =
+            (Vec::from_iter(estimate.marginals.iter().map(|own| own.mean)), places(bounded, whole.nrows()));
+        for block in &estimate.blocks {
+            let group = &block.groups[run];
+            let members = Vec::from_iter(
+                block.coordinates.iter().enumerate().filter_map(|(own, &k)| Some((own, place[k]?))),
+            );
+            for &(j, column) in &members {
+                means[bounded[column]] += group.means[j];
+                members.iter().for_each(|&(i, row)| covariance[(row, column)] = group.covariance[(i, j)]);
             }
         }
-        Ok(sums)
+        Ok((self.given.iter().map(|&k| means[k]).collect(), covariance))
+    }
+
+    fn gradient(
+        &self,
+        matrix: &Matrix,
+        estimate: &Estimate,
+        relative: f64,
+        watch: &Watch,
+    ) -> Outcome<Derivatives> {
+        let runs = if estimate.blocks.is_empty() { Runs::Exact } else { Runs::Independent };
+        let (order, [lift, fixed], sign) = match &self.dual {
+            Some(dual) => (&Vec::from_iter(0..matrix.size()), dual.each_ref(), -0.5),
+            None => (&self.given, [&self.precision; 2], 0.5),
+        };
+        let (n, weights) = (order.len(), self.bounded_columns(lift));
+        check_room((runs.count() * n * (WIDTH + self.bounded.len())) as f64)?;
+        // For each run: v, and W C.
+        let halves = (0..runs.count()).map(|run| {
+            let (means, covariance) = self.moments(estimate, run)?;
+            Ok((
+                dense::times(lift.as_ref(), &means),
+                dense::product(weights.as_ref(), covariance.as_ref(), watch)?,
+            ))
+        });
+        let halves = halves.collect::<Outcome<Vec<_>>>()?;
+        let mut sizes = Vec::from_iter((0..n).map(|k| halves[0].0[k].powi(2) + fixed[(k, k)]));
+        for (half, weights) in halves[0].1.col_iter().zip(weights.col_iter()) {
+            sizes.iter_mut().zip(half.iter().zip(weights.iter())).for_each(|(size, (a, b))| *size += a * b);
+        }
+        sizes.iter_mut().for_each(|size| *size = size.abs().sqrt());
+        let mut collector = Collector::new(matrix, runs, Errors::InSquares)?;
+        for first in (0..n).step_by(WIDTH) {
+            let own = weights.subrows(first, WIDTH.min(n - first));
+            let seconds =
+                halves.iter().map(|half| dense::product(own, half.1.get(first.., ..).transpose(), watch));
+            let seconds = seconds.collect::<Outcome<Vec<_>>>()?;
+            for column in (first..first + own.nrows()).step_by(LANES) {
+                watch.check()?;
+                vectorised!({
+                    let doubts = Lanes::padded(&sizes[column..]) * relative;
+                    collector.add_columns(
+                        order,
+                        (column, column..n),
+                        #[inline(always)]
+                        |run, k| {
+                            let (pulls, second) =
+                                (&halves[run].0, &seconds[run].col_as_slice(k - first)[column - first..]);
+                            Lanes::padded(&pulls[column..]).fma(
+                                pulls[k],
+                                Lanes::padded(second) - Lanes::padded(&fixed.col_as_slice(k)[column..]),
+                            ) * sign
+                        },
+                        #[inline(always)]
+                        |k| doubts * sizes[k],
+                    )
+                });
+            }
+        }
+        Ok(collector.finish())
+    }
+
+    /// The observed values' slopes follow from the bounded coordinates', and so do their errors.
+    fn add_slope_errors(&self, estimate: &mut Estimate, relative: f64, watch: &Watch) -> Outcome<()> {
+        let sampled = match estimate.blocks.is_empty() || self.bounded.len() == self.given.len() {
+            true => vec![0.0; self.given.len()],
+            false => {
+                let (cross, place) =
+                    (self.bounded_columns(&self.precision), places(&self.bounded, self.classes.len()));
+                let mut changes = Mat::zeros(self.bounded.len(), Runs::Independent.count());
+                for block in &estimate.blocks {
+                    for (run, group) in block.groups.iter().enumerate() {
+                        let each = block
+                            .coordinates
+                            .iter()
+                            .zip(&group.in_means)
+                            .filter_map(|(&k, change)| Some((place[k]?, change)));
+                        each.for_each(|(row, change)| changes[(row, run)] = *change);
+                    }
+                }
+                let corner = self.bounded_columns(&cross.transpose().to_owned());
+                let factor = dense::cholesky(corner, watch)
+                    .map_err(|_| watch.check().err().unwrap_or(Failure::Singular))?;
+                dense::solve_lower(factor.as_ref(), changes.as_mut(), watch)?;
+                dense::solve_transposed(factor.as_ref(), changes.as_mut(), watch)?;
+                let changes = dense::product(cross.as_ref(), changes.as_ref(), watch)?;
+                Runs::Independent.pool_each(self.given.len(), |run, i| 0.5 * changes[(i, run)]).errors
+            }
+        };
+        for (i, &k) in self.given.iter().enumerate().filter(|own| self.classes[*own.1] == Class::Observed) {
+            estimate.slope_errors[k] = sampled[i] + relative * self.precision[(i, i)].sqrt();
+        }
+        Ok(())
     }
 }

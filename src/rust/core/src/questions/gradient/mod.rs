@@ -1,112 +1,139 @@
-//! The gradient of the log likelihood in the matrix, or in a spec's parameters.
-//!
-//! By Fisher's identity it is the mean, given the box, of the gradient of the normal log density. With M the second
-//! moment given the box, S the covariance and Q its inverse, that is (Q M Q - Q) / 2 in S, and (S - M) / 2 in Q. So one
-//! set of moments serves any number of parameters.
+//! The gradient of the log likelihood in everything. It chooses among the routes to the moments that `score` needs.
 
+mod blocks;
 mod dense;
-mod derivatives;
 mod factors;
+mod series;
 mod sparse;
 
-pub use derivatives::{Derivatives, Gradient};
+use super::probability::Probabilities;
+use super::problem::{settle, Problem};
+use crate::estimate::{Estimate, Job, Wanted};
+use crate::failure::{Failure, Outcome};
+use crate::plan::{Plan, Recipe};
+use crate::score::Derivatives;
 
-use super::problem::Problem;
-use crate::estimate::{Family, Job, Settings, Wanted};
-use crate::failure::{check_size, Failure, Outcome};
-use crate::methods::montecarlo::USUAL_DRAWS;
-use crate::model::Role;
-use crate::numeric::random::branch;
-use crate::plan::Plan;
-use dense::Inverse;
-use derivatives::RUNS;
-use sparse::OnPattern;
+#[derive(Default)]
+pub struct Gradient {
+    /// In each stored entry or each of the spec's parameters, summed over the boxes.
+    pub matrix: Derivatives,
+    /// In the lower and then the upper bound of each coordinate of each box.
+    pub bounds: Derivatives,
+    /// The log likelihoods, if they came from the method that gives them alone.
+    pub likelihoods: Option<Probabilities>,
+}
 
-/// Past this size, a sparse precision's gradient comes from the moments on its pattern alone.
-const LARGEST_INVERTED: usize = 300;
-/// The draws of all runs on a map, which has no dense factor to pay for.
-const MAP_DRAWS: usize = 8192;
+/// One box's gradient, and the estimate behind it if there is a single one.
+struct Found {
+    matrix: Derivatives,
+    bounds: Derivatives,
+    estimate: Option<Estimate>,
+}
 
-impl Problem<'_> {
-    fn plan_moments<'a>(&self, pairs: bool, job: &Job<'a>) -> Outcome<(Plan, Job<'a>)> {
-        let wanted = Wanted { moments: true, covariance: !pairs, pairs, gradient: true, ..job.wanted };
-        let job = Job { wanted, settings: Settings { neighbours: None, ..job.settings }, ..*job };
-        if pairs {
-            return Ok((self.plan(&job)?, job));
-        }
-        check_size("the gradient in the matrix", self.size(), 6 * self.size())?;
-        let mut recipe = self.recipe(&job)?;
-        // A map's covariance is too rough for this.
-        for candidates in &mut recipe.parts {
-            candidates.retain(|candidate| !candidate.method.draws_by_chains());
-            candidates.first().ok_or(Failure::Unsupported("the matrix is too large for its gradient"))?;
-        }
-        Ok((Plan::new(self.subject, recipe, &job)?, job))
+/// A way to the gradient, made for the first box. `Failure::Unsupported` passes a box to the next.
+trait Route {
+    fn plan(&self) -> &Plan;
+
+    fn gradient(&mut self, problem: &Problem) -> Outcome<Found>;
+}
+
+/// Makes a route from the problem, the recipe of its likelihood alone, and the job.
+type Maker = for<'a> fn(&Problem<'a>, &Recipe, &Job<'a>) -> Outcome<Box<dyn Route + 'a>>;
+
+/// From the cheapest.
+const ROUTES: [Maker; 5] = [factors::route, sparse::route, series::route, blocks::route, dense::route];
+
+const OTHER_ROUTE: Failure = Failure::Unsupported("the matrix needs another route to its gradient");
+
+impl<'a> Problem<'a> {
+    pub fn plan_gradient<T>(&self, job: &Job<'a>, describe: impl Fn(&Plan) -> T) -> Outcome<T> {
+        let (plain, job) = (self.recipe(job)?, &with_matrix(job));
+        first_supported(|number| Ok(describe(ROUTES[number](self, &plain, job)?.plan())))
     }
 
-    /// Whether the moments on the pattern are enough, and can be had as exactly as the likelihood or else must do.
-    fn needs_only_pairs(&self, job: &Job) -> bool {
-        let is_sparse = self.subject.role == Role::Precision && self.subject.matrix.is_sparse();
-        let samples = |pairs: bool| self.plan_moments(pairs, job).map(|own| own.0.recipe.samples());
-        is_sparse
-            && self.size() > LARGEST_INVERTED
-            && samples(true).is_ok_and(|sampled| {
-                !sampled || self.size() > 5 * LARGEST_INVERTED || samples(false).unwrap_or(true)
-            })
-    }
-
-    pub fn plan_gradient(&self, job: &Job) -> Outcome<Plan> {
-        Ok(self.plan_factors(job).or_else(|_| self.plan_moments(self.needs_only_pairs(job), job))?.0)
-    }
-
-    pub fn gradient(&self, boxes: usize, job: &Job) -> Outcome<Gradient> {
-        let mut total = Gradient::default();
-        let on_pattern =
-            self.needs_only_pairs(job).then(|| OnPattern::new(self.subject.matrix, job.watch)).transpose()?;
+    pub fn gradient(&self, boxes: usize, job: &Job<'a>) -> Outcome<Gradient> {
+        let (plain, has_shortcut, job) =
+            (self.recipe(job)?, self.shortcut(boxes, None, job).is_some(), &with_matrix(job));
+        let (mut routes, mut total) = (ROUTES.map(|_| None), Gradient::default());
+        let mut estimates = (!has_shortcut).then(Vec::new);
         for row in (0..boxes).map(|number| self.row(number)) {
-            let Gradient { matrix, bounds } = match row.gradient_by_factors(job) {
-                Err(Failure::Unsupported(_)) => row.gradient_by_moments(on_pattern.as_ref(), job)?,
-                outcome => outcome?,
-            };
-            total.bounds.values.extend(bounds.values);
-            total.bounds.errors.extend(bounds.errors);
+            let found = first_supported(|number| {
+                let route = routes[number].get_or_insert_with(|| ROUTES[number](self, &plain, job));
+                route.as_mut().map_err(|failure| failure.clone())?.gradient(&row)
+            })?;
+            total.bounds.append(found.bounds);
             // Boxes share their draws, so their errors need not cancel.
-            for (sums, own) in
-                [(&mut total.matrix.values, matrix.values), (&mut total.matrix.errors, matrix.errors)]
-            {
-                sums.resize(own.len(), 0.0);
-                sums.iter_mut().zip(own).for_each(|(sum, own)| *sum += own);
-            }
+            total.matrix.add(found.matrix, 1.0, 0.0);
+            let is_plain =
+                |own: &Estimate| plain.parts.iter().any(|candidates| candidates[0].method.path() == own.path);
+            estimates = estimates.zip(found.estimate.filter(is_plain)).map(|(mut all, own)| {
+                let Estimate { log_probability, error, random_error, family, path, unreliable, .. } = own;
+                let mut own = Estimate {
+                    log_probability,
+                    error,
+                    random_error,
+                    family,
+                    path,
+                    unreliable,
+                    ..Estimate::default()
+                };
+                settle(&row.intervals(), job, &mut own);
+                all.push(own);
+                all
+            });
         }
-        Ok(total)
+        Ok(Gradient { likelihoods: estimates.map(|all| all.iter().collect()), ..total })
     }
+}
 
-    /// Of the first box.
-    fn gradient_by_moments(&self, on_pattern: Option<&OnPattern>, job: &Job) -> Outcome<Gradient> {
-        let (plan, job) = self.plan_moments(on_pattern.is_some(), job)?;
-        let usual = if on_pattern.is_some() { MAP_DRAWS } else { USUAL_DRAWS };
-        let draws = Some(job.settings.draws.unwrap_or(usual).div_ceil(RUNS).max(32));
-        let inverse = on_pattern.is_none().then(|| Inverse::new(self, &job)).transpose()?;
-        let (mut matrix, mut entries, mut bounds) = (Vec::new(), Vec::new(), Vec::new());
-        for run in 0..RUNS {
-            let settings = Settings { draws, seed: branch(job.settings.seed, run), ..job.settings };
-            let estimate = self.solve_centred(&plan, &Job { settings, ..job })?;
-            if let Some(own) = on_pattern.map(|own| own.gradient(&estimate)) {
-                matrix.push(own.matrix);
-                bounds.push(own.bounds);
-            }
-            if let Some(inverse) = &inverse {
-                let own = inverse.in_entries(self.subject.role, &estimate, &job)?;
-                bounds.push(Derivatives::in_bounds(&estimate, own.relative));
-                entries.push(own);
-            }
-            if estimate.family != Family::MonteCarlo || job.wanted.approximate {
-                break;
-            }
+fn with_matrix<'a>(job: &Job<'a>) -> Job<'a> {
+    Job { wanted: Wanted { gradient: true, in_matrix: true, ..job.wanted }, ..*job }
+}
+
+fn first_supported<T>(mut attempt: impl FnMut(usize) -> Outcome<T>) -> Outcome<T> {
+    let mut outcome = Err(OTHER_ROUTE);
+    for number in 0..ROUTES.len() {
+        if matches!(outcome, Err(Failure::Unsupported(_))) {
+            outcome = attempt(number);
         }
-        if let Some(inverse) = &inverse {
-            matrix = inverse.in_parameters(self.subject.matrix, &entries, job.watch)?;
-        }
-        Ok(Gradient { matrix: Derivatives::pooled(&matrix), bounds: Derivatives::pooled(&bounds) })
     }
+    outcome
+}
+
+/// A plan whose first methods are as exact as those of the likelihood alone.
+fn plan_as_exact(problem: &Problem, plain: &Recipe, job: &Job) -> Outcome<Plan> {
+    let recipe = problem.recipe(job).map_err(|_| OTHER_ROUTE)?;
+    if recipe
+        .parts
+        .iter()
+        .zip(&plain.parts)
+        .any(|(own, plain)| own[0].method.family() > plain[0].method.family())
+    {
+        return Err(OTHER_ROUTE);
+    }
+    Plan::new(problem.subject, recipe, job)
+}
+
+impl Found {
+    /// `relative` is the moments' relative error, apart from Monte Carlo's.
+    fn new(matrix: Derivatives, estimate: Estimate, relative: f64) -> Self {
+        let each = estimate.slopes.iter().zip(&estimate.marginals).zip(&estimate.slope_errors);
+        let bounds = each.flat_map(|((slopes, marginal), error)| {
+            let scale = if marginal.variance > 0.0 { marginal.variance.sqrt().recip() } else { 0.0 };
+            [slopes.lower, slopes.upper].map(|slope| (slope, error + relative * (slope.abs() + scale)))
+        });
+        let (values, errors) = bounds.unzip();
+        Self { matrix, bounds: Derivatives { values, errors }, estimate: Some(estimate) }
+    }
+}
+
+/// The largest relative error of the moments that were not sampled. `sd` gives a coordinate's sd given the others,
+/// which is the unit in which the score reads its mean.
+fn relative_error(estimate: &Estimate, sd: impl Fn(usize) -> f64) -> f64 {
+    let moving =
+        estimate.marginals.iter().enumerate().filter(|(_, m)| m.variance > 0.0 && m.random_share == 0.0);
+    let each = moving
+        .map(|(k, m)| (m, sd(k)))
+        .map(|(m, sd)| m.mean_error / sd + 0.3 * m.variance_error / m.variance.max(sd * sd));
+    each.fold(0.0, f64::max)
 }

@@ -1,58 +1,118 @@
 //! The gradient in a sparse precision, from the moments on its pattern.
 
-use super::derivatives::{relative_error, Derivatives, Gradient};
-use crate::estimate::Estimate;
+use super::{plan_as_exact, relative_error, Found, Route, OTHER_ROUTE};
+use crate::either_rank;
+use crate::estimate::{Job, Pair, Wanted};
 use crate::failure::Outcome;
 use crate::linalg::pivot;
 use crate::linalg::sparse::{places, Sparse};
-use crate::model::Matrix;
+use crate::model::Role;
+use crate::plan::{Plan, Recipe};
+use crate::questions::problem::Problem;
+use crate::score::{Collector, Errors, Runs};
 use crate::structure::factored::SparseFactor;
-use crate::watch::Watch;
+use crate::structure::parts::Structure;
 
-pub struct OnPattern<'a> {
-    matrix: &'a Matrix<'a>,
-    /// The covariance before truncation, on the precision's pattern, and its relative error.
+struct OnPattern<'a> {
+    plan: Plan,
+    job: Job<'a>,
+    precision: Sparse,
+    /// The covariance before truncation, on the upper triangle of the precision's pattern, and its relative error.
     covariance: Sparse,
     rounding: f64,
 }
 
-impl<'a> OnPattern<'a> {
-    pub fn new(matrix: &'a Matrix, watch: &Watch) -> Outcome<Self> {
-        let n = matrix.size();
-        let precision = SparseFactor::new(matrix.sparse_block(&Vec::from_iter(0..n)), watch)?;
-        let (inverse, place) = (precision.factor.covariance_on_pattern(watch)?, places(&precision.order, n));
-        let entry = |i: usize, j: usize| {
-            place[i].zip(place[j]).map_or(0.0, |(i, j)| inverse.0.entry(i.min(j), i.max(j)))
-        };
-        let column = |j: usize| {
-            precision.matrix.column(j).filter(move |own| own.0 <= j).map(move |(i, _)| (i, entry(i, j)))
-        };
-        let inflation = (0..n).map(|k| matrix.entry(k, k) * entry(k, k)).fold(1.0, f64::max);
-        Ok(Self {
-            matrix,
-            covariance: Sparse::from_columns((0..n).map(column)),
-            rounding: 10.0 * pivot::ROUNDING * inflation,
-        })
+pub fn route<'a>(problem: &Problem<'a>, plain: &Recipe, job: &Job<'a>) -> Outcome<Box<dyn Route + 'a>> {
+    let (matrix, n) = (problem.subject.matrix, problem.size());
+    if problem.subject.role != Role::Precision || !matrix.is_sparse() {
+        return Err(OTHER_ROUTE);
+    }
+    let precision = matrix.sparse_block(&Vec::from_iter(0..n));
+    let pairs = reach(&precision, problem.subject.structure).ok_or(OTHER_ROUTE)?;
+    let job = Job { wanted: Wanted { moments: true, pairs, ..job.wanted }, ..*job };
+    let plan = plan_as_exact(problem, plain, &job)?;
+
+    let SparseFactor { matrix: precision, factor, order, .. } = SparseFactor::new(precision, job.watch)?;
+    let (inverse, place) = (factor.covariance_on_pattern(job.watch)?, places(&order, n));
+    let entry =
+        |i: usize, j: usize| place[i].zip(place[j]).map_or(0.0, |(i, j)| inverse.0.entry(i.min(j), i.max(j)));
+    let column =
+        |j: usize| precision.column(j).filter(move |own| own.0 <= j).map(move |(i, _)| (i, entry(i, j)));
+    let covariance = Sparse::from_columns((0..n).map(column));
+    let rounding =
+        10.0 * pivot::ROUNDING * (0..n).map(|k| precision.entry(k, k) * entry(k, k)).fold(1.0, f64::max);
+    Ok(Box::new(OnPattern { plan, job, precision, covariance, rounding }))
+}
+
+/// How many places apart, along the recursions, the stored entries lie. A tree gives only the covariances along its
+/// branches, so it is `None` if a stored zero lies across them.
+fn reach(precision: &Sparse, structure: &Structure) -> Option<usize> {
+    let (mut place, mut reach) = (vec![(usize::MAX, 0); precision.size()], 1);
+    for (number, part) in structure.parts.iter().enumerate() {
+        let Some(exact) = &part.exact else { continue };
+        let parents = either_rank!(&exact.recursion, r => &r.parents);
+        let is_chain = parents.is_chain();
+        for (own, &k) in part.indices.iter().enumerate() {
+            for (_, earlier) in
+                precision.column(k).map(|entry| place[entry.0]).filter(|other| other.0 == number)
+            {
+                (is_chain || parents.of(own) == Some(earlier)).then_some(())?;
+                reach = reach.max(if is_chain { own - earlier } else { 1 });
+            }
+            place[k] = (number, own);
+        }
+    }
+    Some(reach)
+}
+
+impl Route for OnPattern<'_> {
+    fn plan(&self) -> &Plan {
+        &self.plan
     }
 
-    /// The errors leave out Monte Carlo's.
-    pub fn gradient(&self, estimate: &Estimate) -> Gradient {
-        let (Self { covariance, .. }, marginals) = (self, &estimate.marginals);
-        let mut given_box = vec![0.0; covariance.values.len()];
-        let variances = marginals.iter().enumerate().map(|(k, own)| (k, k, own.variance));
-        for (i, j, value) in variances.chain(estimate.pairs.iter().copied()) {
-            covariance.position(i.min(j), i.max(j)).into_iter().for_each(|place| given_box[place] = value);
+    fn gradient(&mut self, problem: &Problem) -> Outcome<Found> {
+        let (Self { precision, covariance, .. }, mut estimate) =
+            (&*self, problem.solve_centred(&self.plan, &self.job)?);
+        let marginals = &estimate.marginals;
+        let relative = self.rounding + relative_error(&estimate, |k| covariance.entry(k, k).sqrt());
+        let mut given_box = vec![[0.0; 2]; covariance.values.len()];
+        let variances = marginals
+            .iter()
+            .enumerate()
+            .map(|(k, own)| Pair { error: own.variance_error, ..Pair::exact(k, k, own.variance) });
+        for pair in variances.chain(estimate.pairs.iter().copied()) {
+            let [i, j] = pair.coordinates.map(|k| k as usize);
+            covariance
+                .position(i.min(j), i.max(j))
+                .into_iter()
+                .for_each(|place| given_box[place] = [pair.covariance, pair.error]);
         }
-        let (relative, mut matrix) =
-            (self.rounding + relative_error(estimate), Derivatives::zeros(self.matrix));
-        let size = |k: usize| (covariance.entry(k, k) + marginals[k].mean.powi(2)).sqrt();
-        for j in 0..covariance.size() {
-            for (place, (i, before)) in covariance.span(j).zip(covariance.column(j)) {
-                let value = 0.5 * (before - given_box[place] - marginals[i].mean * marginals[j].mean);
-                let error = relative * size(i) * size(j);
-                Derivatives::add(std::slice::from_mut(&mut matrix), self.matrix, (i, j), |_| (value, error));
-            }
+        let entries = Vec::from_iter(
+            (0..covariance.size()).flat_map(|j| covariance.column(j).map(move |own| [j, own.0])),
+        );
+        let sizes = Vec::from_iter(
+            marginals.iter().enumerate().map(|(k, own)| (covariance.entry(k, k) + own.mean.powi(2)).sqrt()),
+        );
+        let value = |_, place: usize| {
+            let [a, b] = entries[place].map(|k| marginals[k].mean);
+            0.5 * (covariance.values[place] - given_box[place][0] - a * b)
+        };
+        let doubt = |place: usize| {
+            let [(i, a), (j, b)] = entries[place].map(|k| (k, &marginals[k]));
+            let in_means = a.mean.abs() * b.mean_error + b.mean.abs() * a.mean_error;
+            relative * sizes[i] * sizes[j]
+                + 0.5 * (given_box[place][1].max((a.variance_error * b.variance_error).sqrt()) + in_means)
+        };
+        let mut collector = Collector::new(problem.subject.matrix, Runs::Exact, Errors::Aligned)?;
+        collector.add_each(&entries, value, doubt);
+        for (k, error) in
+            estimate.slope_errors.iter_mut().enumerate().filter(|own| problem.interval(own.0).is_observed())
+        {
+            *error = precision
+                .column(k)
+                .map(|(j, entry)| entry.abs() * (marginals[j].mean_error + self.rounding * sizes[j]))
+                .sum();
         }
-        Gradient { matrix, bounds: Derivatives::in_bounds(estimate, relative) }
+        Ok(Found::new(collector.finish(), estimate, relative))
     }
 }

@@ -4,8 +4,9 @@ use super::{Scales, Student};
 use crate::estimate::Job;
 use crate::failure::{Failure, Outcome};
 use crate::plan::Plan;
-use crate::questions::gradient::{Derivatives, Gradient};
+use crate::questions::gradient::Gradient;
 use crate::questions::problem::Problem;
+use crate::score::Derivatives;
 
 /// Nodes with less than this share of the mixture's error are left out.
 const NEGLIGIBLE: f64 = 1e-3;
@@ -28,21 +29,11 @@ impl Student<'_> {
                 let own = Problem { lower: &lower, upper: &upper, mean: &[0.0], ..row }.gradient(1, job)?;
                 // The weights are about as doubtful as their sum, and the derivatives rougher in S than the likelihood.
                 let doubt = 2.0 * mixture.error + 30.0 * mixture.rule_error;
-                add(&mut total.matrix, &own.matrix, share, doubt);
-                add(&mut bounds, &own.bounds, share * scale, doubt);
+                total.matrix.add(own.matrix, share, doubt);
+                bounds.add(own.bounds, share * scale, doubt);
             }
-            total.bounds.values.extend(bounds.values);
-            total.bounds.errors.extend(bounds.errors);
+            total.bounds.append(bounds);
         }
         Ok(total)
-    }
-}
-
-fn add(sums: &mut Derivatives, own: &Derivatives, weight: f64, doubt: f64) {
-    sums.values.resize(own.values.len(), 0.0);
-    sums.errors.resize(own.values.len(), 0.0);
-    for (i, (value, error)) in own.values.iter().zip(&own.errors).enumerate() {
-        sums.values[i] += weight * value;
-        sums.errors[i] += weight * (error + doubt * value.abs());
     }
 }

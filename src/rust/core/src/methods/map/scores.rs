@@ -1,0 +1,125 @@
+//! The terms of Fisher's identity on a map.
+//!
+//! In the signal's parameters, the score is that of the nodes under Vecchia's approximation. A column u of the factor adds
+//! `du_last / u_last - (u' x) (du' x)`. The noise is no part of that approximation. The derivative in a site's noise is
+//! half the mean of the second derivative of its likelihood in its mean, over that likelihood.
+
+use super::field::{Field, Fit};
+use super::proposal::{Batch, BATCH};
+use crate::failure::Outcome;
+use crate::linalg::probes::{combine, distribute, walk};
+use crate::linalg::sparse::dot;
+use crate::linalg::vecchia::FactorSlopes;
+use crate::numeric::lanes::Lanes;
+use crate::vectorised;
+use crate::watch::Watch;
+
+pub struct Scores<'a> {
+    field: &'a Field<'a>,
+    pub slopes: &'a FactorSlopes,
+    /// At the fit's means: each column's innovation, and for each parameter its `du_last / u_last` and its `du' x`.
+    innovations: Vec<f64>,
+    terms: Vec<[f64; 2]>,
+    /// Of each pinned node: the precision times the means, and the precision's diagonal.
+    pub pulls: Vec<f64>,
+    pub precisions: Vec<f64>,
+}
+
+/// What the fitted Gaussian says of the gradient. It needs no weights, and its change with the neighbours shows their bias.
+pub struct Outline {
+    /// For each of the signal's parameters, the parts of its derivative: each tile's, and then each pinned node's.
+    pub parts: Vec<Vec<f64>>,
+    /// For each pinned node and then each site: its pull, and the precision that it keeps given all else.
+    pub sites: Vec<[f64; 2]>,
+}
+
+impl<'a> Scores<'a> {
+    /// `None` unless the field has derivatives.
+    pub fn new(field: &'a Field, fit: &Fit) -> Option<Self> {
+        let (slopes, whole, known) = (field.slopes.as_ref()?, field.whole(), field.layout.pinned.len());
+        let x = Vec::from_iter(field.layout.pinned.iter().map(|own| own.1).chain(fit.means.iter().copied()));
+        let innovations = whole.0.gather(&x);
+        let terms = (0..whole.size()).flat_map(|k| {
+            let (x, span, rows) = (&x, whole.0.span(k), whole.0.entries(k).0);
+            (0..slopes.parameters.len()).map(move |place| {
+                let own = slopes.of(&span, place);
+                [own[own.len() - 1] / whole.diagonal(k), dot((rows, own), x)]
+            })
+        });
+        let terms = terms.collect();
+        let [mut pulls, mut precisions] = if known > 0 {
+            [whole.0.scatter(&innovations), whole.precision_diagonal()]
+        } else {
+            Default::default()
+        };
+        pulls.truncate(known);
+        precisions.truncate(known);
+        Some(Self { field, slopes, innovations, terms, pulls, precisions })
+    }
+
+    pub fn count(&self) -> usize {
+        self.slopes.parameters.len()
+    }
+
+    /// The score of a pinned node's column, which no draw moves.
+    pub fn of_pinned(&self, k: usize, place: usize) -> f64 {
+        let [volume, moved] = self.terms[k * self.count() + place];
+        volume - self.innovations[k] * moved
+    }
+
+    /// Adds a hidden node's scores to those of its tile, and what it adds to the pulls on `pinned` nodes. Its `innovation`
+    /// and the `nodes` are measured from the means.
+    #[inline(always)]
+    pub fn add(
+        &self,
+        node: usize,
+        (innovation, nodes): (Batch, &[Batch]),
+        tiles: &mut [Batch],
+        pinned: &mut [Batch],
+    ) {
+        let (whole, k, count) = (&self.field.whole().0, self.pulls.len() + node, self.count());
+        let ((rows, entries), hidden) = (whole.entries(k), self.field.prior.factor.0.entries(node).0);
+        let (known, tile) = (rows.len() - hidden.len(), self.field.layout.tiles.of[node] as usize);
+        distribute((&rows[..known], &entries[..known]), innovation, pinned);
+        for (place, total) in tiles[tile * count..][..count].iter_mut().enumerate() {
+            let [volume, at_means] = self.terms[k * count + place];
+            let moved = combine((hidden, &self.slopes.of(&whole.span(k), place)[known..]), nodes);
+            for b in 0..2 {
+                total[b] += (innovation[b] + self.innovations[k]).fma(-moved[b] - at_means, volume);
+            }
+        }
+    }
+
+    /// From one batch of draws, which is the same at any number of neighbours.
+    pub fn outline(&self, fit: &Fit, watch: &Watch) -> Outcome<Outline> {
+        let (layout, count, prior) = (self.field.layout, self.count(), &self.field.prior.factor.0);
+        let mut tiles = vec![Batch::default(); layout.tiles.count() * count];
+        let mut pinned = vec![Batch::default(); self.pulls.len()];
+        let factor = self.field.factor_given(&fit.sites, watch)?.0;
+        vectorised!(walk(
+            &factor,
+            0,
+            watch,
+            #[inline(always)]
+            |node, _, _, nodes| self.add(
+                node,
+                (combine(prior.entries(node), nodes), nodes),
+                &mut tiles,
+                &mut pinned
+            )
+        ))?;
+        let mean = |[a, b]: [Lanes; 2]| (a + b).sum() / BATCH as f64;
+        let parts = (0..count).map(|place| {
+            let hidden = tiles.iter().skip(place).step_by(count).map(|&tile| mean(tile));
+            hidden.chain((0..pinned.len()).map(|k| self.of_pinned(k, place))).collect()
+        });
+        let known =
+            (0..pinned.len()).map(|k| [self.pulls[k], self.precisions[k] - mean(pinned[k].map(|x| x * x))]);
+        let sites = layout.sites.iter().enumerate().map(|(s, site)| {
+            let (precision, pull) = fit.action(s, site);
+            let cavity = fit.approximation.cavities[s] - site.noise;
+            [pull, precision / (1.0 + precision * cavity)]
+        });
+        Ok(Outline { parts: parts.collect(), sites: known.chain(sites).collect() })
+    }
+}

@@ -1,0 +1,107 @@
+//! What the gradient in the matrix needs of the draws: the covariances of near coordinates, by groups of replicates.
+
+use super::local::Sums;
+use super::pilot::Pilot;
+use super::proposal::{Cloud, Proposal, TILE};
+use crate::failure::{check_room, Outcome};
+use crate::numeric::lanes::Lanes;
+use crate::score::series::{Band, Moments};
+use crate::score::{Runs, GROUPS};
+
+/// The drawn coordinates that each is paired with, at most.
+const MOST_PARTNERS: usize = 256;
+
+/// The moments given the box, in each of the runs.
+pub struct Sampled {
+    pub band: Band,
+    pub runs: Runs,
+    pub moments: Vec<Moments>,
+    pub slope_errors: Vec<f64>,
+}
+
+impl Sampled {
+    /// Where nothing is drawn.
+    pub fn none(means: &[f64]) -> Self {
+        Self {
+            band: Band::from_columns(means.iter().map(|_| 0..0)),
+            runs: Runs::Exact,
+            moments: vec![Moments { means: means.to_vec(), covariances: Vec::new() }],
+            slope_errors: vec![0.0; means.len()],
+        }
+    }
+}
+
+pub struct Partners {
+    pub band: Band,
+    /// The narrow windows take only this many of each place's partners, so that the loss of the far ones shows too.
+    near: usize,
+}
+
+impl Partners {
+    /// Drawn coordinates are paired up to `reach` places apart, while the series remembers.
+    pub fn new(proposal: &Proposal, pilot: &Pilot, reach: usize) -> Outcome<Self> {
+        let (kinds, most) = (&proposal.series.kinds, MOST_PARTNERS.min(2 * TILE * pilot.memory));
+        let drawn = Vec::from_iter((0..kinds.len()).filter(|&k| kinds[k].is_drawn()));
+        check_room((drawn.len() * (1 + most.min(reach)) * (4 + 3 * GROUPS)) as f64)?;
+        let column = |k: usize| {
+            let end = if kinds[k].is_drawn() { drawn.partition_point(|&j| j <= k) } else { 0 };
+            drawn[end.saturating_sub(most + 1)..end].iter().copied().filter(move |j| k - j <= reach)
+        };
+        Ok(Self { band: Band::from_columns((0..kinds.len()).map(column)), near: most / 2 })
+    }
+
+    /// Adds the products of place k with its partners. `weighted` has its draws times the wide and the narrow weights.
+    #[inline(always)]
+    pub fn add(&self, k: usize, cloud: &Cloud, weighted: &[[Lanes; 2]], products: &mut [[f64; 2]]) {
+        for entry in self.band.span(k) {
+            let mut sums = [Lanes::ZERO; 2];
+            for (x, [wide, narrow]) in cloud.row(self.band.rows[entry] as usize).iter().zip(weighted) {
+                sums = [x.fma(*wide, sums[0]), x.fma(*narrow, sums[1])];
+            }
+            products[entry] = [products[entry][0] + sums[0].sum(), products[entry][1] + sums[1].sum()];
+        }
+    }
+
+    /// From the sums of all draws, and those of each group.
+    pub fn pool(self, proposal: &Proposal, all: &Sums, groups: &[Sums]) -> Sampled {
+        let (centres, runs) = (&proposal.smoothed.approximation.mean, Runs::Windowed);
+        let mut tile_of = vec![0; centres.len()];
+        proposal.tiles.iter().enumerate().for_each(|(tile, places)| tile_of[places.clone()].fill(tile));
+        // A run's sums, its width, and its weight at a place. Where a group has none, all draws stand in for it.
+        let source = |run: usize, k: usize| {
+            let own = run
+                .checked_sub(2)
+                .map(|group| &groups[group])
+                .filter(|own| own.weights[tile_of[k]][0] > 1e-280);
+            let (sums, width) = (own.unwrap_or(all), usize::from(run == 1));
+            (sums, width, sums.weights[tile_of[k]][width])
+        };
+        let moments = (0..runs.count()).map(|run| {
+            let (mut offsets, mut covariances) = (Vec::new(), Vec::with_capacity(self.band.rows.len()));
+            for k in 0..centres.len() {
+                let ((sums, width, weight), span) = (source(run, k), self.band.span(k));
+                offsets.push(sums.powers[k][2 * width] / weight);
+                covariances.extend(span.clone().map(|entry| {
+                    match width == 1 && span.end - entry > self.near + 1 {
+                        true => 0.0,
+                        false => {
+                            sums.products[entry][width] / weight
+                                - offsets[self.band.rows[entry] as usize] * offsets[k]
+                        }
+                    }
+                }));
+            }
+            Moments {
+                means: offsets.iter().zip(centres).map(|(offset, centre)| offset + centre).collect(),
+                covariances,
+            }
+        });
+        let moments = moments.collect();
+        let slopes = Runs::Independent.pool_each(2 * centres.len(), |group, side| {
+            let (sums, _, weight) = source(2 + group, side / 2);
+            sums.densities[side / 2][side % 2] / weight
+        });
+        let slope_errors = slopes.errors.chunks(2).map(|sides| sides[0].max(sides[1])).collect();
+        Sampled { band: self.band, runs, moments, slope_errors }
+    }
+}

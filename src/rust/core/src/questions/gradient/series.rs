@@ -1,0 +1,154 @@
+//! The gradient in a covariance whose method works on near coordinates, in O(N). The state path and the map path give it
+//! themselves. The sweep gives the covariances along its chain, and its recursion is the filter.
+
+use super::{plan_as_exact, relative_error, Found, Route, OTHER_ROUTE};
+use crate::either_rank;
+use crate::estimate::{Estimate, Job, Wanted};
+use crate::failure::Outcome;
+use crate::linalg::square_root::MOST_ROWS;
+use crate::model::{Matrix, Role};
+use crate::numeric::lanes::Lanes;
+use crate::plan::{Candidate, Plan, Recipe};
+use crate::questions::problem::Problem;
+use crate::score::series::{Band, Filter, Moments, Series, State};
+use crate::score::Runs;
+use crate::structure::parts::Part;
+use crate::structure::recursion::Step;
+use crate::tolerance::BY_RANK;
+
+/// The sweep keeps at most this many covariances, or the second number for each coordinate.
+const MOST_PAIRS: (usize, usize) = (50_000_000, 32);
+
+struct AlongSeries<'a> {
+    plan: Plan,
+    job: Job<'a>,
+    /// Whether the covariances stop short of what may count.
+    is_short: bool,
+}
+
+pub fn route<'a>(problem: &Problem<'a>, plain: &Recipe, job: &Job<'a>) -> Outcome<Box<dyn Route + 'a>> {
+    let (subject, n) = (problem.subject, problem.size());
+    let suits = |(part, candidates): (&Part, &Vec<Candidate>)| match &part.exact {
+        Some(exact) => {
+            exact.latent.is_none()
+                && (part.indices.len() > MOST_ROWS || exact.is_markov)
+                && either_rank!(&exact.recursion, r => r.parents.is_chain())
+        }
+        None => candidates[0].method.gives_pairs(),
+    };
+    let is_plain =
+        subject.role == Role::Covariance && subject.structure.aliases.is_empty() && !job.wanted.approximate;
+    let reach = subject.matrix.kernel().map_or(Some(usize::MAX), |kernel| kernel.reach());
+    let reach = reach
+        .filter(|_| is_plain && subject.structure.parts.iter().zip(&plain.parts).all(suits))
+        .ok_or(OTHER_ROUTE)?
+        .min(n);
+    let most = if let Matrix::Dense(_) = subject.matrix { n } else { (MOST_PAIRS.0 / n).max(MOST_PAIRS.1) };
+    let job = Job { wanted: Wanted { pairs: reach.min(most), ..job.wanted }, ..*job };
+    Ok(Box::new(AlongSeries { plan: plan_as_exact(problem, plain, &job)?, job, is_short: most < reach }))
+}
+
+impl Route for AlongSeries<'_> {
+    fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    fn gradient(&mut self, problem: &Problem) -> Outcome<Found> {
+        let mut estimate = problem.solve_centred(&self.plan, &self.job)?;
+        if let Some(matrix) = estimate.in_matrix.take() {
+            return Ok(Found::new(matrix, estimate, 0.0));
+        }
+        let (mut order, mut chain) = (Vec::new(), Chain(Vec::new()));
+        for part in &problem.subject.structure.parts {
+            order.extend_from_slice(&part.indices);
+            either_rank!(&part.exact.as_ref().ok_or(OTHER_ROUTE)?.recursion, r => {
+                chain.0.extend(r.steps.iter().zip(r.parents.iter()).map(|(step, parent)| match parent {
+                    Some(_) => step.resized(),
+                    None => Step { c: [0.0; 2], f: [[0.0; 2]; 2], ..step.resized() },
+                }))
+            });
+        }
+        let mut place = vec![0; order.len()];
+        order.iter().enumerate().for_each(|(own, &k)| place[k] = own);
+        // A coordinate's sd given all others is usually over a third of its innovation's.
+        let relative =
+            relative_error(&estimate, |k| chain.0[place[k]].sd / 3.0).max(10.0 * estimate.error + BY_RANK[0]);
+        let (band, runs, moments) = self.moments(&mut estimate, &order, &place);
+        let series =
+            Series { matrix: problem.subject.matrix, order: &order, filter: &chain, watch: self.job.watch };
+        let (matrix, sizes) = series.gradient(&band, runs, &moments, relative)?;
+        order.iter().zip(sizes).for_each(|(&k, size)| estimate.slope_errors[k] = relative * size);
+        Ok(Found::new(matrix, estimate, relative))
+    }
+}
+
+impl AlongSeries<'_> {
+    /// By place. The pairs, which this uses up, come in the order of their later place.
+    fn moments(
+        &self,
+        estimate: &mut Estimate,
+        order: &[usize],
+        place: &[usize],
+    ) -> (Band, Runs, Vec<Moments>) {
+        let mut pairs = std::mem::take(&mut estimate.pairs).into_iter().peekable();
+        let (mut band, mut covariances, mut far) =
+            (Band { starts: vec![0], rows: Vec::new() }, Vec::new(), Vec::new());
+        for (own, &k) in order.iter().enumerate() {
+            while let Some(pair) = pairs.next_if(|pair| pair.coordinates[1] as usize == k) {
+                let earlier = place[pair.coordinates[0] as usize];
+                far.extend(
+                    (self.is_short && 2 * (own - earlier) > self.job.wanted.pairs)
+                        .then_some(covariances.len()),
+                );
+                band.rows.push(earlier as u32);
+                covariances.push(pair.covariance);
+            }
+            if estimate.marginals[k].variance > 0.0 || band.rows.len() > band.starts[own] {
+                band.rows.push(own as u32);
+                covariances.push(estimate.marginals[k].variance);
+            }
+            band.starts.push(band.rows.len());
+        }
+        assert!(pairs.next().is_none(), "the pairs are in the order of the recursions");
+        let whole =
+            Moments { means: order.iter().map(|&k| estimate.marginals[k].mean).collect(), covariances };
+        if far.is_empty() {
+            return (band, Runs::Exact, vec![whole]);
+        }
+        let mut near = whole.clone();
+        far.into_iter().for_each(|entry| near.covariances[entry] = 0.0);
+        (band, Runs::Shortened, vec![whole, near])
+    }
+}
+
+/// The steps of all parts. A root forgets the state.
+struct Chain(Vec<Step<2>>);
+
+impl Filter for Chain {
+    fn size(&self) -> usize {
+        2
+    }
+
+    fn sd(&self, k: usize) -> f64 {
+        self.0[k].sd
+    }
+
+    #[inline(always)]
+    fn forward(&self, k: usize, x: Lanes, (state, _): &mut State) -> Lanes {
+        let (Step { c, f, g, sd }, u, v) = (&self.0[k], state[0], state[1]);
+        for i in 0..2 {
+            state[i] = u.fma(f[i][0], v.fma(f[i][1], x * g[i]));
+        }
+        u.fma(-c[0], v.fma(-c[1], x)) * sd.recip()
+    }
+
+    #[inline(always)]
+    fn backward(&self, k: usize, innovation: Lanes, (adjoint, _): &mut State) -> Lanes {
+        let (Step { c, f, g, sd }, u, v) = (&self.0[k], adjoint[0], adjoint[1]);
+        let own = innovation * sd.recip();
+        for i in 0..2 {
+            adjoint[i] = u.fma(f[0][i], v.fma(f[1][i], own * -c[i]));
+        }
+        u.fma(g[0], v.fma(g[1], own))
+    }
+}
