@@ -1,8 +1,9 @@
 #' Confidence intervals for a fit
 #'
-#' Wald intervals are symmetric on a scale that has no boundary: the logarithm of a variance or a range, and the logit
-#' of a correlation. Profile intervals hold the values that a likelihood ratio test would not reject. They cost a few
-#' refits for each end, suit a small sample better, and exist for an estimate on a boundary.
+#' A Wald interval is symmetric on a scale where the likelihood is nearly quadratic: the inverse cube root of a
+#' `variance`, the logarithm of another positive parameter, and the logit of a correlation. Profile intervals hold the
+#' values that a likelihood ratio test would not reject. They cost a few refits for each end, suit a small sample
+#' better, and exist for an estimate on a boundary.
 #'
 #' @param object A result of [tmvn_fit()].
 #' @param parm The names of parameters, their positions in `coef(object, "all")`, or one of the strings that `which` of
@@ -40,14 +41,18 @@ chosen_parameters <- function(fit, parm) {
   rows
 }
 
+# A normal log likelihood has no third derivative at its top in the inverse cube root of the variance. In the logarithm
+# it is skewed, and the intervals lie too low.
 wald_intervals <- function(table, level) {
   tails <- (1 + c(-level, level)) / 2
   above <- table$estimate - table$lowest
   below <- table$highest - table$estimate
+  is_variance <- table$name == "variance"
   end <- function(tail) {
     reach <- stats::qnorm(tail) * table$se
     logit <- table$lowest + (above + below) * stats::plogis(log(above / below) + reach * (1 / above + 1 / below))
-    bounded <- ifelse(is.finite(below), logit, table$lowest + above * exp(reach / above))
+    ratio <- ifelse(is_variance, pmax(1 - reach / (3 * above), 0)^-3, exp(reach / above))
+    bounded <- ifelse(is.finite(below), logit, table$lowest + above * ratio)
     ifelse(is.finite(above) & reach != 0, bounded, table$estimate + reach)
   }
   labels <- paste(format(100 * tails, trim = TRUE, scientific = FALSE, digits = 3L), "%")

@@ -15,10 +15,15 @@ test_that("Wald intervals stay within each parameter's limits", {
   ends <- confint(fit, "all", level = 0.9999)
   expect_identical(dimnames(confint(fit)), list("(Intercept)", c("2.5 %", "97.5 %")))
   expect_equal(confint(fit), confint.default(fit))
-  expect_close(prod(ends["variance", ]), coef(fit, "all")[["variance"]]^2)
+  expect_close(mean(ends["variance", ]^(-1 / 3)), coef(fit, "all")[["variance"]]^(-1 / 3))
   expect_close(mean(atanh(ends["ar1", ])), atanh(coef(fit, "all")[["ar1"]]))
   expect_identical(confint(fit, 3), confint(fit, "ar1"))
   expect_refusal(confint(fit, "ar2"), "the parameters are")
+})
+
+test_that("the Wald interval of a normal sample's variance is close to the profile interval", {
+  fit <- tmvn_fit(level ~ 1, huron_table()[1:20, ])
+  expect_relative(confint(fit, "variance"), confint(fit, "variance", method = "profile"), 0.02)
 })
 
 test_that("at each end of a profile interval the likelihood has fallen by the cutoff", {
