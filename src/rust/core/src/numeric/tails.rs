@@ -112,7 +112,21 @@ impl<const TAIL: usize, const QUANTILE: usize> Tails<TAIL, QUANTILE> {
         (split.inside, split.depth)
     }
 
-    /// The same for finite bounds at any distance. The mass is zero where `width` is negative.
+    /// The densities at the two bounds, given the interval. One bound at least is finite.
+    #[inline(always)]
+    pub fn densities(&self, lower: Lanes, upper: Lanes, width: f64) -> [Lanes; 2] {
+        let (scaled, depth) =
+            if width < 0.03 { self.mass_of_any(lower, upper, width.into()) } else { self.mass(lower, upper) };
+        let (mut densities, scale) = ([Lanes::ZERO; 2], scaled.recip() * DENSITY_AT_ZERO);
+        for (density, bound) in densities.iter_mut().zip([lower, upper]) {
+            if bound[0].is_finite() {
+                *density = bound.fma(bound * -0.5, depth).exp() * scale;
+            }
+        }
+        densities
+    }
+
+    /// `mass` for finite bounds at any distance. The mass is zero where `width` is negative.
     #[inline(always)]
     pub fn mass_of_any(&self, lower: Lanes, upper: Lanes, width: Lanes) -> (Lanes, Lanes) {
         let (near, far, width) = (lower.max(-upper), upper.max(-lower), width.max(0.0));

@@ -1,6 +1,7 @@
 //! Moments, gradients and expectations on a map. Each is a mean under the weights of the window around it, and the change
 //! from a window of half the width shows the bias.
 
+use super::control::Control;
 use super::field::{Field, Fit};
 use super::gradient::{accumulate, nearest_tiles, Means, ScoreSums, RUNS};
 use super::layout::Site;
@@ -15,7 +16,6 @@ use crate::interval::Interval;
 use crate::linalg::probes::{combine, distribute};
 use crate::methods::montecarlo::{common_log_scale, pool, term_sum, unmet, Seen, REACH};
 use crate::numeric::lanes::{flat, Lanes};
-use crate::numeric::normal::DENSITY_AT_ZERO;
 use crate::numeric::tails::tails;
 use crate::observable::{Factor, Join, Scaled, Tables, Term};
 use crate::score::{Runs, GROUPS};
@@ -47,6 +47,7 @@ pub struct Local<'a> {
     pairs: Vec<[usize; 2]>,
     /// For the gradient in a kernel, with a tile for each pinned node.
     scores: Option<(Scores<'a>, Vec<u32>)>,
+    control: Option<Control<'a>>,
 }
 
 /// One replicate's weighted sums, each at both widths. All that belong to a window share its log scale.
@@ -96,6 +97,7 @@ impl<'a> Local<'a> {
             precisions,
             pairs: if wanted.pairs > 0 { layout.pairs() } else { Vec::new() },
             scores: Scores::new(field, fit).map(|scores| (scores, nearest_tiles(field))),
+            control: field.slopes.as_ref().map_or(Ok(None), |_| Control::new(field, fit, proposal, job))?,
         };
         for (number, term) in wanted.terms.iter().enumerate().filter(|(_, term)| !term.factors.is_empty()) {
             local.cut(number, term);
@@ -239,11 +241,19 @@ impl<'a> Local<'a> {
         let prior = &self.field.prior.factor.0;
         let [mut pulls, mut tiles, mut pinned] = [draws.nodes.len(), sums.tiles.len(), sums.pinned.len()]
             .map(|count| vec![Batch::default(); count]);
+        let control = self.control.as_ref().map(|control| (&control.shares, control.pulls(&draws.nodes)));
         for k in 0..draws.nodes.len() {
             let innovation = combine(prior.entries(k), &draws.nodes);
             distribute(prior.entries(k), innovation, &mut pulls);
             if let Some((scores, _)) = &self.scores {
-                scores.add(k, (innovation, &draws.nodes), &mut tiles, &mut pinned);
+                let control = control.as_ref().map(|(shares, pulls)| (shares[k], pulls[k]));
+                scores.add(
+                    k,
+                    (innovation, &draws.nodes),
+                    control.unwrap_or_default(),
+                    &mut tiles,
+                    &mut pinned,
+                );
             }
         }
         if let Some((scores, nearest)) = self.scores.as_ref().filter(|_| !pulls.is_empty()) {
@@ -301,12 +311,8 @@ impl<'a> Local<'a> {
                     bends[b] = lower.fma(lower, -1.0) * (scale * scale);
                     [lower * (-0.5 * scale); 2]
                 } else {
-                    let drawn = tails.draw(lower, upper, interval.width * scale, 0.5.into());
-                    let density = drawn.scaled.recip() * (DENSITY_AT_ZERO * scale);
-                    let (below, above) = (
-                        lower.fma(lower * -0.5, drawn.depth).exp() * density,
-                        upper.fma(upper * -0.5, drawn.depth).exp() * density,
-                    );
+                    let [below, above] = tails.densities(lower, upper, interval.width * scale);
+                    let (below, above) = (below * scale, above * scale);
                     bends[b] = (below * lower.max(-1e150) - above * upper.min(1e150)) * scale;
                     [-below, above]
                 };

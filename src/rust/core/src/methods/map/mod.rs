@@ -2,6 +2,7 @@
 //! Time and memory grow in proportion to the map, and the error as its square root.
 
 mod chains;
+mod control;
 mod field;
 mod gradient;
 mod ladder;

@@ -68,12 +68,13 @@ impl<'a> Scores<'a> {
     }
 
     /// Adds a hidden node's scores to those of its tile, and what it adds to the pulls on `pinned` nodes. Its `innovation`
-    /// and the `nodes` are measured from the means.
+    /// and the `nodes` are measured from the means. It takes this `share` of the control variate that has this `pull`.
     #[inline(always)]
     pub fn add(
         &self,
         node: usize,
         (innovation, nodes): (Batch, &[Batch]),
+        (share, pull): (f64, Batch),
         tiles: &mut [Batch],
         pinned: &mut [Batch],
     ) {
@@ -85,7 +86,8 @@ impl<'a> Scores<'a> {
             let [volume, at_means] = self.terms[k * count + place];
             let moved = combine((hidden, &self.slopes.of(&whole.span(k), place)[known..]), nodes);
             for b in 0..2 {
-                total[b] += (innovation[b] + self.innovations[k]).fma(-moved[b] - at_means, volume);
+                let blend = (innovation[b] + self.innovations[k]).fma(1.0 - share, pull[b] * share);
+                total[b] += blend.fma(-moved[b] - at_means, (1.0 - share) * volume);
             }
         }
     }
@@ -104,6 +106,7 @@ impl<'a> Scores<'a> {
             |node, _, _, nodes| self.add(
                 node,
                 (combine(prior.entries(node), nodes), nodes),
+                Default::default(),
                 &mut tiles,
                 &mut pinned
             )

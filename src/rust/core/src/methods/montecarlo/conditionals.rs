@@ -4,9 +4,8 @@ use super::proposal::{Cloud, Fitted};
 use crate::failure::Outcome;
 use crate::numeric::dense;
 use crate::numeric::lanes::{flat, flat_mut, Lanes, LANES};
-use crate::numeric::normal::DENSITY_AT_ZERO;
 use crate::numeric::random::Random;
-use crate::numeric::tails::{tails, Drawn};
+use crate::numeric::tails::tails;
 use crate::watch::Watch;
 use faer::{Mat, MatMut, MatRef};
 
@@ -31,24 +30,20 @@ impl<'a> Conditionals<'a> {
         Ok(pulls)
     }
 
-    /// The conditional mean, the bounds in standard units, and the `u` quantile between them.
+    /// The conditional mean, and in standard units the bounds and the width.
     #[inline(always)]
-    fn law(&self, k: usize, (x, pull): (Lanes, Lanes), u: Lanes) -> (Lanes, [Lanes; 2], Drawn) {
+    fn law(&self, k: usize, x: Lanes, pull: Lanes) -> (Lanes, [Lanes; 2], f64) {
         let mean = (pull + self.fitted.tilt[k]).fma(-self.diagonal[k].recip(), x);
         let (interval, scale) = (self.fitted.intervals[k].from(self.fitted.mean[k]), self.diagonal[k].sqrt());
-        let bounds = [(-mean + interval.lower) * scale, (-mean + interval.upper) * scale];
-        (mean, bounds, tails().draw(bounds[0], bounds[1], interval.width * scale, u))
+        (mean, [(-mean + interval.lower) * scale, (-mean + interval.upper) * scale], interval.width * scale)
     }
 
     /// The conditional densities at the lower and the upper bound. Their means are the marginal densities.
     #[inline(always)]
     pub fn densities(&self, k: usize, x: Lanes, pull: Lanes) -> [Lanes; 2] {
-        let (_, [lower, upper], drawn) = self.law(k, (x, pull), 0.5.into());
-        let scale = drawn.scaled.recip() * (DENSITY_AT_ZERO * self.diagonal[k].sqrt());
-        [
-            lower.fma(lower * -0.5, drawn.depth).exp() * scale,
-            upper.fma(upper * -0.5, drawn.depth).exp() * scale,
-        ]
+        let (_, [lower, upper], width) = self.law(k, x, pull);
+        let ([lower, upper], scale) = (tails().densities(lower, upper, width), self.diagonal[k].sqrt());
+        [lower * scale, upper * scale]
     }
 
     /// One Gibbs sweep, which leaves the truncated law unchanged.
@@ -60,7 +55,8 @@ impl<'a> Conditionals<'a> {
                 for (j, &value) in self.precision.col_as_slice(k).iter().enumerate() {
                     (even, odd) = (odd, cloud.values[j * cloud.blocks + block].fma(value, even));
                 }
-                let (mean, _, drawn) = self.law(k, (cloud.row(k)[block], even + odd), random.uniforms());
+                let (mean, [lower, upper], width) = self.law(k, cloud.row(k)[block], even + odd);
+                let drawn = tails().draw(lower, upper, width, random.uniforms());
                 cloud.values[k * cloud.blocks + block] = drawn.z.fma(self.diagonal[k].sqrt().recip(), mean);
             }
             watch.check()?;

@@ -11,7 +11,6 @@ use crate::failure::Outcome;
 use crate::interval::Interval;
 use crate::methods::montecarlo::{uniform_marginal, REPLICATES, STUDENT};
 use crate::numeric::lanes::Lanes;
-use crate::numeric::normal::DENSITY_AT_ZERO;
 use crate::numeric::tails::tails;
 use crate::score::GROUPS;
 use crate::vectorised;
@@ -186,13 +185,9 @@ impl<'a> Local<'a> {
         }
         let interval = self.intervals[k].from(self.proposal.smoothed.approximation.mean[k]).times(sd.recip());
         let shift = pull.fma(sd, x * -sd.recip());
-        let (lower, upper) = (shift + interval.lower, shift + interval.upper);
-        let (scaled, depth) = match interval.width {
-            width if width < 0.03 => tails().mass_of_any(lower, upper, width.into()),
-            _ => tails().mass(lower, upper),
-        };
-        let scale = scaled.recip() * (DENSITY_AT_ZERO / sd);
-        [lower.fma(lower * -0.5, depth).exp() * scale, upper.fma(upper * -0.5, depth).exp() * scale]
+        let [lower, upper] =
+            tails().densities(shift + interval.lower, shift + interval.upper, interval.width);
+        [lower * sd.recip(), upper * sd.recip()]
     }
 
     pub fn pool(&self) -> Pooled {

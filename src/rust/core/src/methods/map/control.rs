@@ -1,0 +1,92 @@
+//! A control variate for the scores of a field that is seen through noise.
+//!
+//! Most of a smooth field's fine detail is hidden by the noise, and its scores are large and have no mean. Let z be a
+//! node's innovation, and g the derivative in z of the log density given the data. For any y, Stein's identity says that
+//! `g y + dy/dz` has mean zero. Adding the right share of it to the score leaves only what the data say.
+
+use super::field::{Field, Fit};
+use super::proposal::{Batch, Draws, Proposal, BATCH};
+use crate::condition::pattern::Class;
+use crate::estimate::Job;
+use crate::failure::Outcome;
+use crate::linalg::probes::{combine, distribute};
+use crate::methods::montecarlo::Points;
+use crate::numeric::lanes::Lanes;
+use crate::numeric::random::branch;
+use crate::numeric::tails::tails;
+use crate::vectorised;
+
+const PILOT_BATCHES: usize = 2;
+/// The identity needs soft edges. Where a bounded site's noise is under this share of its cavity's variance, they are so
+/// sharp that the draws might never meet them.
+const LEAST_NOISE: f64 = 0.01;
+
+pub struct Control<'a> {
+    field: &'a Field<'a>,
+    fit: &'a Fit,
+    /// For each hidden node: the regression of z on -g, in a pilot.
+    pub shares: Vec<f64>,
+}
+
+impl<'a> Control<'a> {
+    /// `None` if an edge is too sharp.
+    pub fn new(field: &'a Field, fit: &'a Fit, proposal: &Proposal, job: &Job) -> Outcome<Option<Self>> {
+        let mut sites = field.layout.sites.iter().zip(&fit.approximation.cavities);
+        if sites.any(|(site, cavity)| site.class == Class::Bounded && site.noise < LEAST_NOISE * cavity) {
+            return Ok(None);
+        }
+        let (control, prior) = (Self { field, fit, shares: Vec::new() }, &field.prior.factor.0);
+        let (points, mut draws) = (Points::new(branch(job.settings.seed, 7), 0), Draws::default());
+        // Of z and of -g, and of their product and the square of g.
+        let mut sums = vec![[0.0; 4]; field.layout.nodes()];
+        for batch in 0..PILOT_BATCHES {
+            proposal.draw(&points, batch * BATCH, false, &mut draws, job.watch)?;
+            vectorised!({
+                for (k, (sums, pull)) in sums.iter_mut().zip(control.pulls(&draws.nodes)).enumerate() {
+                    let [x, y] = combine(prior.entries(k), &draws.nodes);
+                    let (a, b) = (x - pull[0], y - pull[1]);
+                    for (sum, term) in sums.iter_mut().zip([x + y, a + b, x.fma(a, y * b), a.fma(a, b * b)]) {
+                        *sum += term.sum() / (PILOT_BATCHES * BATCH) as f64;
+                    }
+                }
+            });
+        }
+        let share = |[z, g, product, square]: [f64; 4]| {
+            Some((product - z * g) / (square - g * g)).filter(|x| x.is_finite())
+        };
+        Ok(Some(Self {
+            shares: sums.into_iter().map(|own| share(own).map_or(0.0, |x| x.clamp(0.0, 1.0))).collect(),
+            ..control
+        }))
+    }
+
+    /// The derivatives of the sites' log likelihood in the innovations. Less the innovations themselves, they are g.
+    #[inline(always)]
+    pub fn pulls(&self, nodes: &[Batch]) -> Vec<Batch> {
+        let (prior, mut pulls) = (&self.field.prior.factor, vec![Batch::default(); nodes.len()]);
+        for site in self.field.layout.sites.iter().filter(|site| site.class != Class::Free) {
+            let (interval, scale) =
+                (site.interval.from(self.fit.means[site.node]), site.noise.sqrt().recip());
+            for (pull, x) in pulls[site.node].iter_mut().zip(&nodes[site.node]) {
+                let (lower, upper) = ((-*x + interval.lower) * scale, (-*x + interval.upper) * scale);
+                *pull += standard_mean([lower, upper], interval.width * scale) * scale;
+            }
+        }
+        for k in (0..nodes.len()).rev() {
+            let own = [pulls[k][0] * prior.diagonal(k).recip(), pulls[k][1] * prior.diagonal(k).recip()];
+            distribute(prior.parents(k), [-own[0], -own[1]], &mut pulls);
+            pulls[k] = own;
+        }
+        pulls
+    }
+}
+
+/// The mean of a standard normal on an interval.
+#[inline(always)]
+fn standard_mean([lower, upper]: [Lanes; 2], width: f64) -> Lanes {
+    if width < 1e-4 {
+        return lower + 0.5 * width;
+    }
+    let [below, above] = tails().densities(lower, upper, width);
+    below - above
+}
