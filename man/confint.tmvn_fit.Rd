@@ -23,9 +23,10 @@ A numeric matrix with a row for each parameter and a column for each end. An end
 is the parameter's own limit, such as 0 or \code{Inf}.
 }
 \description{
-Wald intervals are symmetric on a scale that has no boundary: the logarithm of a variance or a range, and the logit
-of a correlation. Profile intervals hold the values that a likelihood ratio test would not reject. They cost a few
-refits for each end, suit a small sample better, and exist for an estimate on a boundary.
+A Wald interval is symmetric on a scale where the likelihood is nearly quadratic: the inverse cube root of a
+\code{variance}, the logarithm of another positive parameter, and the logit of a correlation. Profile intervals hold the
+values that a likelihood ratio test would not reject. They cost a few refits for each end, suit a small sample
+better, and exist for an estimate on a boundary.
 }
 \examples{
 fit <- tmvn_fit(level ~ 1, data.frame(level = c(LakeHuron)), cov_arma(1))
