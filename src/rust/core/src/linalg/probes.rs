@@ -25,6 +25,28 @@ pub fn combine<const B: usize>((rows, weights): (&[u32], &[f64]), values: &[[Lan
     sums
 }
 
+/// The same for several sets of weights, which reads each row once.
+#[inline(always)]
+pub fn combine_each<const B: usize, const M: usize>(
+    rows: &[u32],
+    mut weights: [&[f64]; M],
+    values: &[[Lanes; B]],
+) -> [[Lanes; B]; M] {
+    let mut sums = [[Lanes::ZERO; B]; M];
+    for own in &mut weights {
+        *own = &own[..rows.len()];
+    }
+    for (entry, &j) in rows.iter().enumerate() {
+        let row = values[j as usize];
+        for m in 0..M {
+            for b in 0..B {
+                sums[m][b] = row[b].fma(weights[m][entry], sums[m][b]);
+            }
+        }
+    }
+    sums
+}
+
 /// Adds `amount` times each weight to its row of `values`.
 #[inline(always)]
 pub fn distribute<const B: usize>(

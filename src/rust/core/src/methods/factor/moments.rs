@@ -52,7 +52,12 @@ fn given<const K: usize>(row: &Row<K>, centre: f64, block: &Block<K>) -> [Lanes;
 pub fn describe<const K: usize>(row: &Row<K>, near: Vector<K>, blocks: &[Block<K>]) -> (Marginal, Slopes) {
     let (centre, mut sums) = (dot(row.slope, near) + row.law(near).1, [Lanes::ZERO; 4]);
     if row.interval.is_observed() {
-        let pull: f64 = blocks.iter().map(|block| (row.bounds(block).1 * block.value).sum()).sum();
+        vectorised!({
+            for block in blocks {
+                sums[0] = row.bounds(block).1.fma(block.value, sums[0]);
+            }
+        });
+        let pull = sums[0].sum();
         return (Marginal { mean: centre * row.sd, ..Marginal::default() }, Slopes::shared(-pull / row.sd));
     }
     vectorised!({

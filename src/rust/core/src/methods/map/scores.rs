@@ -7,7 +7,7 @@
 use super::field::{Field, Fit};
 use super::proposal::{Batch, BATCH};
 use crate::failure::Outcome;
-use crate::linalg::probes::{combine, distribute, walk};
+use crate::linalg::probes::{combine, combine_each, distribute, walk};
 use crate::linalg::sparse::dot;
 use crate::linalg::vecchia::FactorSlopes;
 use crate::numeric::lanes::Lanes;
@@ -82,12 +82,19 @@ impl<'a> Scores<'a> {
         let ((rows, entries), hidden) = (whole.entries(k), self.field.prior.factor.0.entries(node).0);
         let (known, tile) = (rows.len() - hidden.len(), self.field.layout.tiles.of[node] as usize);
         distribute((&rows[..known], &entries[..known]), innovation, pinned);
-        for (place, total) in tiles[tile * count..][..count].iter_mut().enumerate() {
-            let [volume, at_means] = self.terms[k * count + place];
-            let moved = combine((hidden, &self.slopes.of(&whole.span(k), place)[known..]), nodes);
-            for b in 0..2 {
-                let blend = (innovation[b] + self.innovations[k]).fma(1.0 - share, pull[b] * share);
-                total[b] += blend.fma(-moved[b] - at_means, (1.0 - share) * volume);
+        let mut blend = Batch::default();
+        for b in 0..2 {
+            blend[b] = (innovation[b] + self.innovations[k]).fma(1.0 - share, pull[b] * share);
+        }
+        let slopes = |place: usize| &self.slopes.of(&whole.span(k), place.min(count - 1))[known..];
+        for (totals, first) in tiles[tile * count..][..count].chunks_mut(3).zip((0..).step_by(3)) {
+            let moved = combine_each(hidden, [slopes(first), slopes(first + 1), slopes(first + 2)], nodes);
+            for ((total, moved), [volume, at_means]) in
+                totals.iter_mut().zip(moved).zip(&self.terms[k * count + first..])
+            {
+                for b in 0..2 {
+                    total[b] += blend[b].fma(-moved[b] - *at_means, (1.0 - share) * volume);
+                }
             }
         }
     }

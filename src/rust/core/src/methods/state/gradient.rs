@@ -31,6 +31,9 @@ impl Sampled {
     }
 }
 
+/// The partners whose products are summed in one loop, so that no sum waits for its last term.
+const TOGETHER: usize = 4;
+
 pub struct Partners {
     pub band: Band,
     /// The narrow windows take only this many of each place's partners, so that the loss of the far ones shows too.
@@ -53,12 +56,22 @@ impl Partners {
     /// Adds the products of place k with its partners. `weighted` has its draws times the wide and the narrow weights.
     #[inline(always)]
     pub fn add(&self, k: usize, cloud: &Cloud, weighted: &[[Lanes; 2]], products: &mut [[f64; 2]]) {
-        for entry in self.band.span(k) {
-            let mut sums = [Lanes::ZERO; 2];
-            for (x, [wide, narrow]) in cloud.row(self.band.rows[entry] as usize).iter().zip(weighted) {
-                sums = [x.fma(*wide, sums[0]), x.fma(*narrow, sums[1])];
+        let span = self.band.span(k);
+        for (partners, products) in
+            self.band.rows[span.clone()].chunks(TOGETHER).zip(products[span].chunks_mut(TOGETHER))
+        {
+            let (mut rows, mut sums) = ([&[][..]; TOGETHER], [[Lanes::ZERO; 2]; TOGETHER]);
+            for (i, row) in rows.iter_mut().enumerate() {
+                *row = &cloud.row(partners[i.min(partners.len() - 1)] as usize)[..weighted.len()];
             }
-            products[entry] = [products[entry][0] + sums[0].sum(), products[entry][1] + sums[1].sum()];
+            for (b, [wide, narrow]) in weighted.iter().enumerate() {
+                for (sums, row) in sums.iter_mut().zip(rows) {
+                    *sums = [row[b].fma(*wide, sums[0]), row[b].fma(*narrow, sums[1])];
+                }
+            }
+            for (product, sums) in products.iter_mut().zip(sums) {
+                *product = [product[0] + sums[0].sum(), product[1] + sums[1].sum()];
+            }
         }
     }
 

@@ -109,11 +109,15 @@ impl Powers {
                 *row = lanes!(i => integrals[i][lane]);
             }
             for (number, share) in shares.iter().enumerate() {
-                for (j, row) in sums[number * stride + patch * rows..][..rows].iter_mut().enumerate() {
-                    *row += chebyshev::combine(
-                        &by_lane,
-                        &if j == 0 { *share } else { *share * batch.line.powers[j] },
-                    );
+                let (mut weighted, mut total) = (by_lane, Lanes::ZERO);
+                for (lane, row) in weighted.iter_mut().enumerate() {
+                    *row = *row * share[lane];
+                    total += *row;
+                }
+                let own = &mut sums[number * stride + patch * rows..][..rows];
+                own[0] += total;
+                for (row, powers) in own.iter_mut().zip(&batch.line.powers).skip(1) {
+                    *row += chebyshev::combine(&weighted, powers);
                 }
             }
         }
@@ -128,12 +132,14 @@ fn gathered(weights: &[f64], numbers: &[usize]) -> Lanes {
 
 /// The weights on the nodes that have these integrals of the powers, over their `total`. Each patch has `rows` of them.
 #[inline(always)]
-fn on_nodes(sums: &[Lanes], rows: usize, total: f64) -> Vec<f64> {
+fn on_nodes(sums: &mut [Lanes], rows: usize, total: f64) -> Vec<f64> {
     let ([to_series, to_nodes], mut weights) =
         (&chebyshev::panel().transposed, Vec::with_capacity(sums.len() * LANES));
-    for patch in sums.chunks_exact(rows) {
-        for row in surface::transform(&surface::transform(patch, to_series), to_nodes) {
-            weights.extend((row / total).0);
+    for patch in sums.chunks_exact_mut(rows) {
+        surface::transform(patch, to_series);
+        surface::transform(patch, to_nodes);
+        for row in patch {
+            weights.extend((*row * total.recip()).0);
         }
     }
     weights
@@ -182,7 +188,11 @@ impl Downward<'_> {
             let pairs = tilted.iter().zip(pushed.covariances).filter(|_| is_hidden);
             laws.pairs.extend(pairs.map(|(own, covariance)| Pair::exact(own.0, k, covariance)));
             tilted = pushed.tilted;
-            tilted.retain(|(j, weights)| weights.iter().map(|x| x.abs()).sum::<f64>() > faded * links[*j].sd);
+            tilted.retain(|(j, weights)| {
+                let size =
+                    weights.chunks_exact(LANES).fold(Lanes::ZERO, |sum, row| sum + Lanes::load(row).abs());
+                size.sum() > faded * links[*j].sd
+            });
             laws.marginals.push(pushed.marginal);
             laws.slopes.push(pushed.slopes);
             laws.ranges.push(pushed.range);
@@ -270,7 +280,7 @@ impl Downward<'_> {
         let (centre, shift) = (link.spread.centre, first / total);
         let inset = link.interval.from(centre).inset(shift);
         let mut all = Vec::with_capacity(carried + 1);
-        for sums in sums.chunks_exact(length.max(1)) {
+        for sums in sums.chunks_exact_mut(length.max(1)) {
             all.push(on_nodes(sums, rows, total));
         }
         let own = if TILTS { all.pop() } else { None };
@@ -337,7 +347,9 @@ impl Downward<'_> {
         let mut fitted: Vec<Vec<Rows>> = vec![Vec::new(); later.len()];
         for ((_, values), patches) in later.iter().zip(&mut fitted) {
             for values in values.chunks(surface.map_or(1, Surface::stride)) {
-                patches.push(surface::transform(&surface::series(values), &chebyshev::panel().powers));
+                let mut rows = surface::series(values);
+                surface::transform(&mut rows, &chebyshev::panel().powers);
+                patches.push(rows);
             }
         }
         let mut pulled: Vec<_> =

@@ -194,7 +194,9 @@ fn general<const R: usize>(
     if descend {
         let rule = line::Rule { digits: accuracy.digits() + 3.0, ..accuracy.rule(1.0) };
         let downward = Downward { layout, surfaces: &pass.surfaces, rule, watch };
-        let laws = downward.laws(wanted.covariance, (wanted.pairs, Accuracy::faded(accuracy.step)))?;
+        // A correlation under the pass's own error is lost in it.
+        let faded = Accuracy::faded(accuracy.step).max(pass.error);
+        let laws = downward.laws(wanted.covariance, (wanted.pairs, faded))?;
         estimate.covariance = wanted.covariance.then(|| downward.covariance(&laws)).transpose()?;
         (estimate.marginals, estimate.slopes, ranges) = (laws.marginals, laws.slopes, laws.ranges);
         estimate.pairs = laws.pairs;

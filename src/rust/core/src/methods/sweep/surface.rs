@@ -46,19 +46,17 @@ pub fn nodes(flat: bool, [u, v]: [(f64, f64); 2]) -> Vec<Point> {
     spread(v)[..if flat { 1 } else { LANES }].iter().flat_map(|&v| across.map(|u| [u, v])).collect()
 }
 
-/// Applies the matrix `map` along u and, unless the rows are flat, along v.
+/// Applies the matrix `map` along u and, unless the rows are flat, along v, in place.
 #[inline(always)]
-pub fn transform(rows: &[Lanes], map: &[Lanes; LANES]) -> Rows {
-    let mut out = Vec::with_capacity(rows.len());
-    for row in rows {
-        out.push(combine(map, row));
+pub fn transform(rows: &mut [Lanes], map: &[Lanes; LANES]) {
+    for row in rows.iter_mut() {
+        *row = combine(map, row);
     }
-    if let Ok(across) = <[Lanes; LANES]>::try_from(&out[..]) {
-        for (j, row) in out.iter_mut().enumerate() {
+    if let Ok(across) = <[Lanes; LANES]>::try_from(&*rows) {
+        for (j, row) in rows.iter_mut().enumerate() {
             *row = combine(&across, &crate::lanes!(i => map[i][j]));
         }
     }
-    out
 }
 
 /// The Chebyshev series through `values`. Taking one value out first keeps rounding relative to their range.
@@ -69,9 +67,9 @@ pub fn series(values: &[f64]) -> Rows {
     for row in values.chunks_exact(LANES) {
         rows.push(Lanes::load(row) - base);
     }
-    let mut series = transform(&rows, &chebyshev::panel().cardinal);
-    series[0][0] += base;
-    series
+    transform(&mut rows, &chebyshev::panel().cardinal);
+    rows[0][0] += base;
+    rows
 }
 
 /// The powers of the local v, or beyond the strip their parabolas.

@@ -184,9 +184,9 @@ fn in_powers(mut series: Rows, negligible: f64) -> Rows {
     };
     let degree = (1..series.len()).rev().find(|&j| !is_negligible(&series[j])).unwrap_or(0);
     series[degree + 1..].fill(Lanes::ZERO);
-    let mut powers = surface::transform(&series, &chebyshev::panel().powers);
-    powers.truncate(degree + 1);
-    powers
+    surface::transform(&mut series, &chebyshev::panel().powers);
+    series.truncate(degree + 1);
+    series
 }
 
 /// The line through a flat patch's first and last values.

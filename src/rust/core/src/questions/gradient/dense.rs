@@ -22,7 +22,7 @@ use crate::watch::Watch;
 use faer::Mat;
 
 /// The columns of the gradient that are computed together.
-const WIDTH: usize = 8 * LANES;
+const WIDTH: usize = 24 * LANES;
 
 struct ByCovariance<'a> {
     plan: Plan,
@@ -156,26 +156,26 @@ impl Inverse {
         };
         let (n, weights) = (order.len(), self.bounded_columns(lift));
         check_room((runs.count() * n * (WIDTH + self.bounded.len())) as f64)?;
-        // For each run: v, and W C.
+        // For each run: v, and C W'.
         let halves = (0..runs.count()).map(|run| {
             let (means, covariance) = self.moments(estimate, run)?;
             Ok((
                 dense::times(lift.as_ref(), &means),
-                dense::product(weights.as_ref(), covariance.as_ref(), watch)?,
+                dense::product(covariance.as_ref(), weights.transpose(), watch)?,
             ))
         });
         let halves = halves.collect::<Outcome<Vec<_>>>()?;
-        let mut sizes = Vec::from_iter((0..n).map(|k| halves[0].0[k].powi(2) + fixed[(k, k)]));
-        for (half, weights) in halves[0].1.col_iter().zip(weights.col_iter()) {
-            sizes.iter_mut().zip(half.iter().zip(weights.iter())).for_each(|(size, (a, b))| *size += a * b);
-        }
-        sizes.iter_mut().for_each(|size| *size = size.abs().sqrt());
+        let size = |k: usize| halves[0].0[k].powi(2) + fixed[(k, k)] + weights.row(k) * halves[0].1.col(k);
+        let sizes = Vec::from_iter((0..n).map(|k| size(k).abs().sqrt()));
+        let mut seconds = vec![Mat::zeros(WIDTH.min(n), n); runs.count()];
         let mut collector = Collector::new(matrix, runs, Errors::InSquares)?;
         for first in (0..n).step_by(WIDTH) {
-            let own = weights.subrows(first, WIDTH.min(n - first));
-            let seconds =
-                halves.iter().map(|half| dense::product(own, half.1.get(first.., ..).transpose(), watch));
-            let seconds = seconds.collect::<Outcome<Vec<_>>>()?;
+            let own = weights.subrows(first, WIDTH.min(n - first)).to_owned();
+            for (second, (_, half)) in seconds.iter_mut().zip(&halves) {
+                let mut second = second.get_mut(..own.nrows(), first..);
+                second.fill(0.0);
+                dense::add_product(second, 1.0, own.as_ref(), half.get(.., first..), watch)?;
+            }
             for column in (first..first + own.nrows()).step_by(LANES) {
                 watch.check()?;
                 vectorised!({
@@ -186,7 +186,7 @@ impl Inverse {
                         #[inline(always)]
                         |run, k| {
                             let (pulls, second) =
-                                (&halves[run].0, &seconds[run].col_as_slice(k - first)[column - first..]);
+                                (&halves[run].0, &seconds[run].col_as_slice(k)[column - first..own.nrows()]);
                             Lanes::padded(&pulls[column..]).fma(
                                 pulls[k],
                                 Lanes::padded(second) - Lanes::padded(&fixed.col_as_slice(k)[column..]),
