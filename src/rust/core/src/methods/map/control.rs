@@ -24,7 +24,7 @@ const LEAST_NOISE: f64 = 0.01;
 pub struct Control<'a> {
     field: &'a Field<'a>,
     fit: &'a Fit,
-    /// For each hidden node: the regression of z on -g, in a pilot.
+    /// For each hidden node, from a pilot.
     pub shares: Vec<f64>,
 }
 
@@ -35,35 +35,20 @@ impl<'a> Control<'a> {
         if sites.any(|(site, cavity)| site.class == Class::Bounded && site.noise < LEAST_NOISE * cavity) {
             return Ok(None);
         }
-        let (control, prior) = (Self { field, fit, shares: Vec::new() }, &field.prior.factor.0);
+        let control = Self { field, fit, shares: Vec::new() };
         let (points, mut draws) = (Points::new(branch(job.settings.seed, 7), 0), Draws::default());
-        // Of z and of -g, and of their product and the square of g.
-        let mut sums = vec![[0.0; 4]; field.layout.nodes()];
+        let mut regressions = Regressions::new(field);
         for batch in 0..PILOT_BATCHES {
             proposal.draw(&points, batch * BATCH, false, &mut draws, job.watch)?;
-            vectorised!({
-                for (k, (sums, pull)) in sums.iter_mut().zip(control.pulls(&draws.nodes)).enumerate() {
-                    let [x, y] = combine(prior.entries(k), &draws.nodes);
-                    let (a, b) = (x - pull[0], y - pull[1]);
-                    for (sum, term) in sums.iter_mut().zip([x + y, a + b, x.fma(a, y * b), a.fma(a, b * b)]) {
-                        *sum += term.sum() / (PILOT_BATCHES * BATCH) as f64;
-                    }
-                }
-            });
+            vectorised!(regressions.add(&draws.nodes, &control.pulls(&draws.nodes)));
         }
-        let share = |[z, g, product, square]: [f64; 4]| {
-            Some((product - z * g) / (square - g * g)).filter(|x| x.is_finite())
-        };
-        Ok(Some(Self {
-            shares: sums.into_iter().map(|own| share(own).map_or(0.0, |x| x.clamp(0.0, 1.0))).collect(),
-            ..control
-        }))
+        Ok(Some(Self { shares: regressions.shares(), ..control }))
     }
 
     /// The derivatives of the sites' log likelihood in the innovations. Less the innovations themselves, they are g.
     #[inline(always)]
     pub fn pulls(&self, nodes: &[Batch]) -> Vec<Batch> {
-        let (prior, mut pulls) = (&self.field.prior.factor, vec![Batch::default(); nodes.len()]);
+        let mut pulls = vec![Batch::default(); nodes.len()];
         for site in self.field.layout.sites.iter().filter(|site| site.class != Class::Free) {
             let (interval, scale) =
                 (site.interval.from(self.fit.means[site.node]), site.noise.sqrt().recip());
@@ -72,12 +57,56 @@ impl<'a> Control<'a> {
                 *pull += standard_mean([lower, upper], interval.width * scale) * scale;
             }
         }
-        for k in (0..nodes.len()).rev() {
-            let own = [pulls[k][0] * prior.diagonal(k).recip(), pulls[k][1] * prior.diagonal(k).recip()];
-            distribute(prior.parents(k), [-own[0], -own[1]], &mut pulls);
-            pulls[k] = own;
+        on_innovations(self.field, pulls)
+    }
+}
+
+/// From derivatives in the nodes.
+#[inline(always)]
+pub fn on_innovations(field: &Field, mut pulls: Vec<Batch>) -> Vec<Batch> {
+    let prior = &field.prior.factor;
+    for k in (0..pulls.len()).rev() {
+        let own = [pulls[k][0] * prior.diagonal(k).recip(), pulls[k][1] * prior.diagonal(k).recip()];
+        distribute(prior.parents(k), [-own[0], -own[1]], &mut pulls);
+        pulls[k] = own;
+    }
+    pulls
+}
+
+/// For each hidden node, the regression of z on -g. Its slope is the share that leaves the least noise.
+pub struct Regressions<'a> {
+    field: &'a Field<'a>,
+    draws: f64,
+    /// Of z and of -g, and of their product and the square of g.
+    sums: Vec<[f64; 4]>,
+}
+
+impl<'a> Regressions<'a> {
+    pub fn new(field: &'a Field) -> Self {
+        Self { field, draws: 0.0, sums: vec![[0.0; 4]; field.layout.nodes()] }
+    }
+
+    #[inline(always)]
+    pub fn add(&mut self, nodes: &[Batch], pulls: &[Batch]) {
+        self.draws += BATCH as f64;
+        for (k, (sums, pull)) in self.sums.iter_mut().zip(pulls).enumerate() {
+            let [x, y] = combine(self.field.prior.factor.0.entries(k), nodes);
+            let (a, b) = (x - pull[0], y - pull[1]);
+            for (sum, term) in sums.iter_mut().zip([x + y, a + b, x.fma(a, y * b), a.fma(a, b * b)]) {
+                *sum += term.sum();
+            }
         }
-        pulls
+    }
+
+    pub fn shares(self) -> Vec<f64> {
+        let slope = |[z, g, product, square]: [f64; 4]| {
+            (self.draws * product - z * g) / (self.draws * square - g * g)
+        };
+        self.sums
+            .into_iter()
+            .map(slope)
+            .map(|x| if x.is_finite() { x.clamp(0.0, 1.0) } else { 0.0 })
+            .collect()
     }
 }
 

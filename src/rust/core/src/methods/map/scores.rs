@@ -4,6 +4,7 @@
 //! `du_last / u_last - (u' x) (du' x)`. The noise is no part of that approximation. The derivative in a site's noise is
 //! half the mean of the second derivative of its likelihood in its mean, over that likelihood.
 
+use super::control::{on_innovations, Regressions};
 use super::field::{Field, Fit};
 use super::proposal::{Batch, BATCH};
 use crate::failure::Outcome;
@@ -104,20 +105,34 @@ impl<'a> Scores<'a> {
         let (layout, count, prior) = (self.field.layout, self.count(), &self.field.prior.factor.0);
         let mut tiles = vec![Batch::default(); layout.tiles.count() * count];
         let mut pinned = vec![Batch::default(); self.pulls.len()];
-        let factor = self.field.factor_given(&fit.sites, watch)?.0;
-        vectorised!(walk(
-            &factor,
-            0,
-            watch,
-            #[inline(always)]
-            |node, _, _, nodes| self.add(
-                node,
-                (combine(prior.entries(node), nodes), nodes),
-                Default::default(),
-                &mut tiles,
-                &mut pinned
-            )
-        ))?;
+        let ((factor, precisions), mut nodes) = (self.field.factor_given(&fit.sites, watch)?, Vec::new());
+        vectorised!({
+            walk(
+                &factor,
+                0,
+                watch,
+                #[inline(always)]
+                |node, _, _, drawn| nodes.push(drawn[node]),
+            )?;
+            let pulls =
+                nodes.iter().zip(precisions).map(|([x, y], precision)| [*x * -precision, *y * -precision]);
+            let (pulls, mut regressions) =
+                (on_innovations(self.field, pulls.collect()), Regressions::new(self.field));
+            regressions.add(&nodes, &pulls);
+            for (node, (share, [x, y])) in regressions.shares().into_iter().zip(pulls).enumerate() {
+                // At the means, the sites' pull balances the innovation.
+                let (innovation, balance) =
+                    (combine(prior.entries(node), &nodes), self.innovations[pinned.len() + node]);
+                self.add(
+                    node,
+                    (innovation, &nodes),
+                    (share, [x + balance, y + balance]),
+                    &mut tiles,
+                    &mut pinned,
+                );
+            }
+            watch.check()
+        })?;
         let mean = |[a, b]: [Lanes; 2]| (a + b).sum() / BATCH as f64;
         let parts = (0..count).map(|place| {
             let hidden = tiles.iter().skip(place).step_by(count).map(|&tile| mean(tile));

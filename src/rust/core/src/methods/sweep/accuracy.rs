@@ -33,11 +33,6 @@ impl Accuracy {
         Self::new(step.clamp(1e-15, loosest))
     }
 
-    /// Where each step may err by `step`, a correlation this small is left out.
-    pub fn faded(step: f64) -> f64 {
-        1e3 * step
-    }
-
     pub fn digits(&self) -> f64 {
         -self.step.ln()
     }

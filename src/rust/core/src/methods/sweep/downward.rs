@@ -9,7 +9,7 @@ use crate::estimate::{Marginal, Pair, Slopes};
 use crate::failure::Outcome;
 use crate::lanes;
 use crate::numeric::chebyshev;
-use crate::numeric::lanes::{Lanes, LANES};
+use crate::numeric::lanes::{flat, Lanes, LANES};
 use crate::vectorised;
 use crate::watch::Watch;
 use faer::Mat;
@@ -34,9 +34,35 @@ pub struct Laws {
 /// A coordinate, and its conditional mean at the nodes of some state.
 type Mean = (usize, Vec<f64>);
 
-/// An earlier coordinate, and the weights of some state times that coordinate's mean given the state, from its mean given
-/// the box. They are carried down like the weights themselves.
-type Tilted = (usize, Vec<f64>);
+/// For some earlier coordinates in turn, the weights of a state times that coordinate's mean given the state, from its
+/// mean given the box. They are carried down like the weights themselves.
+#[derive(Default)]
+struct Tilted {
+    coordinates: Vec<usize>,
+    rows: Vec<Lanes>,
+}
+
+impl Tilted {
+    /// Keeps the coordinates whose weights, in all, are larger than their `least`.
+    #[inline(always)]
+    fn keep_over(&mut self, least: impl Fn(usize) -> f64) {
+        let (length, mut kept) = (self.rows.len() / self.coordinates.len().max(1), 0);
+        for number in 0..self.coordinates.len() {
+            let (own, mut size) = (number * length..(number + 1) * length, Lanes::ZERO);
+            for row in &self.rows[own.clone()] {
+                size += row.abs();
+            }
+            if size.sum() > least(self.coordinates[number]) {
+                if kept < number {
+                    self.rows.copy_within(own, kept * length);
+                }
+                (self.coordinates[kept], kept) = (self.coordinates[number], kept + 1);
+            }
+        }
+        self.coordinates.truncate(kept);
+        self.rows.truncate(kept * length);
+    }
+}
 
 /// What a step down finds.
 struct Pushed {
@@ -46,7 +72,7 @@ struct Pushed {
     weights: Vec<f64>,
     /// With each earlier coordinate.
     covariances: Vec<f64>,
-    tilted: Vec<Tilted>,
+    tilted: Tilted,
 }
 
 /// For each patch of the strip, the integrals of the powers of its local coordinate.
@@ -130,19 +156,17 @@ fn gathered(weights: &[f64], numbers: &[usize]) -> Lanes {
     lanes!(i => if i < numbers.len() { weights[numbers[i]] } else { 0.0 })
 }
 
-/// The weights on the nodes that have these integrals of the powers, over their `total`. Each patch has `rows` of them.
+/// Turns integrals of the powers into the weights on the nodes that have them, over their `total`. Each patch has `rows`.
 #[inline(always)]
-fn on_nodes(sums: &mut [Lanes], rows: usize, total: f64) -> Vec<f64> {
-    let ([to_series, to_nodes], mut weights) =
-        (&chebyshev::panel().transposed, Vec::with_capacity(sums.len() * LANES));
-    for patch in sums.chunks_exact_mut(rows) {
+fn to_weights(sums: &mut [Lanes], rows: usize, total: f64) {
+    let [to_series, to_nodes] = &chebyshev::panel().transposed;
+    for patch in sums.chunks_exact_mut(rows.max(1)) {
         surface::transform(patch, to_series);
         surface::transform(patch, to_nodes);
         for row in patch {
-            weights.extend((*row * total.recip()).0);
+            *row = *row * total.recip();
         }
     }
-    weights
 }
 
 impl Downward<'_> {
@@ -174,25 +198,22 @@ impl Downward<'_> {
             pairs: Vec::new(),
             weights: Vec::with_capacity(n),
         };
-        let (mut line, mut tilted) = (Line::default(), Vec::<Tilted>::new());
+        let (mut line, mut tilted) = (Line::default(), Tilted::default());
         for k in 0..n {
             let parent = self.layout.parents.of(k);
             let above = parent.map_or(&[1.0][..], |parent| &laws.weights[parent]);
             let is_hidden = !links[k].interval.is_observed();
-            let (ending, tilts) = (tilted.partition_point(|own| k - own.0 >= reach), reach > 0 && is_hidden);
+            let (ending, tilts) =
+                (tilted.coordinates.partition_point(|j| k - j >= reach), reach > 0 && is_hidden);
             let pushed = if tilts && !self.layout.is_leaf(k) {
                 vectorised!(self.push::<true>(k, above, (&tilted, ending), &mut line))
             } else {
                 vectorised!(self.push::<false>(k, above, (&tilted, ending), &mut line))
             };
-            let pairs = tilted.iter().zip(pushed.covariances).filter(|_| is_hidden);
-            laws.pairs.extend(pairs.map(|(own, covariance)| Pair::exact(own.0, k, covariance)));
+            let pairs = tilted.coordinates.iter().zip(pushed.covariances).filter(|_| is_hidden);
+            laws.pairs.extend(pairs.map(|(&j, covariance)| Pair::exact(j, k, covariance)));
             tilted = pushed.tilted;
-            tilted.retain(|(j, weights)| {
-                let size =
-                    weights.chunks_exact(LANES).fold(Lanes::ZERO, |sum, row| sum + Lanes::load(row).abs());
-                size.sum() > faded * links[*j].sd
-            });
+            vectorised!(tilted.keep_over(|j| faded * links[j].sd));
             laws.marginals.push(pushed.marginal);
             laws.slopes.push(pushed.slopes);
             laws.ranges.push(pushed.range);
@@ -212,17 +233,18 @@ impl Downward<'_> {
         &self,
         k: usize,
         above: &[f64],
-        (tilted, ending): (&[Tilted], usize),
+        (tilted, ending): (&Tilted, usize),
         line: &mut Line,
     ) -> Pushed {
         let (link, surface, firsts) = (&self.layout.links[k], self.surfaces[k].as_ref(), self.firsts(k));
         let rows = surface.map_or(0, |surface| surface.stride() / LANES);
         // For each set of weights in turn, the rows of each patch.
-        let (length, carried) = (rows * firsts[firsts.len() - 1], 1 + tilted.len() - ending);
+        let (length, count) = (rows * firsts[firsts.len() - 1], tilted.coordinates.len());
+        let carried = 1 + count - ending;
         let mut sums = vec![Lanes::ZERO; length * (carried + usize::from(TILTS))];
         let (mut powers, mut totals, mut widest) = (Powers(Vec::new()), [Lanes::ZERO; 5], Lanes::ZERO);
-        let (mut moments, mut products) = (Powers(Vec::new()), vec![Lanes::ZERO; tilted.len()]);
-        let mut shares = vec![Lanes::ZERO; 1 + tilted.len()];
+        let (mut moments, mut products) = (Powers(Vec::new()), vec![Lanes::ZERO; count]);
+        let mut shares = vec![Lanes::ZERO; 1 + count];
 
         line.for_batches(
             link,
@@ -251,11 +273,12 @@ impl Downward<'_> {
                 );
                 widest = (second / total).max(widest);
                 let (share, scale) = (gathered(above, numbers) / total, total.recip());
-                for ((own, product), (_, weights)) in shares.iter_mut().zip(&mut products).zip(tilted) {
+                let earlier = flat(&tilted.rows).chunks_exact(above.len());
+                for ((own, product), weights) in shares.iter_mut().zip(&mut products).zip(earlier) {
                     *own = gathered(weights, numbers) * scale;
                     *product = own.fma(first, *product);
                 }
-                shares[tilted.len()] = share;
+                shares[count] = share;
                 for (sum, part) in totals.iter_mut().zip([total, first, second]) {
                     *sum = part.fma(share, *sum);
                 }
@@ -279,19 +302,20 @@ impl Downward<'_> {
         let variance = (second / total - (first / total).powi(2)).max(0.0);
         let (centre, shift) = (link.spread.centre, first / total);
         let inset = link.interval.from(centre).inset(shift);
-        let mut all = Vec::with_capacity(carried + 1);
-        for sums in sums.chunks_exact_mut(length.max(1)) {
-            all.push(on_nodes(sums, rows, total));
+        to_weights(&mut sums, rows, total);
+        let start = (carried - 1) * length;
+        let weights = flat(&sums[start..start + length]).to_vec();
+        for row in start..sums.len() - length {
+            sums[row] = sums[row].fma(-shift, sums[row + length]);
         }
-        let own = if TILTS { all.pop() } else { None };
-        let weights = all.pop().unwrap_or_default();
-        let centred = |own: Vec<f64>| (k, own.iter().zip(&weights).map(|(x, w)| x - shift * w).collect());
+        sums.truncate(sums.len() - length);
+        let coordinates = tilted.coordinates[ending..].iter().copied().chain(TILTS.then_some(k)).collect();
         Pushed {
             marginal: Marginal { mean: centre + shift, inset, variance, ..Marginal::default() },
             slopes: Slopes { lower: -lower.max(0.0) / link.sd, upper: upper.max(0.0) / link.sd },
             range: widest.largest().sqrt(),
             covariances: products.iter().map(|product| product.sum() / total).collect(),
-            tilted: tilted[ending..].iter().map(|own| own.0).zip(all).chain(own.map(centred)).collect(),
+            tilted: Tilted { coordinates, rows: sums },
             weights,
         }
     }

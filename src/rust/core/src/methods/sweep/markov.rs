@@ -25,6 +25,8 @@ const BREAK_EVEN: usize = 30_000;
 /// Bounds on the range of a message, so that what underflows cannot matter.
 const STEEPEST: f64 = 100.0;
 const FAINTEST: f64 = 1e-100;
+/// A correlation under this many times a step's error is left out.
+const FADED: f64 = 1e3;
 
 /// The steps whose tables are held together.
 const STRETCH: usize = 1 << 18;
@@ -438,7 +440,7 @@ impl<'a> Markov<'a> {
                 product = ratio.fma(*mean, product);
             }
             estimate.pairs.push(Pair::exact(j, k, own.half * product.sum()));
-            if k - j < reach && size.sum() > Accuracy::faded(self.truncation) * self.recursion.steps[j].sd {
+            if k - j < reach && size.sum() > FADED * self.truncation * self.recursion.steps[j].sd {
                 let first = spare.len();
                 spare.resize(first + values.len(), Lanes::ZERO);
                 kernel.carry(ratios, values, &mut spare[first..]);

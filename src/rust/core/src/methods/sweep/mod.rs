@@ -16,7 +16,7 @@ mod upward;
 mod verdict;
 
 use super::method::{Case, Conditioning, Law, Method, Offer};
-use super::recursive::finish;
+use super::recursive::{finish, moments_error};
 use crate::either_rank;
 use crate::ep::chain::RoughPosterior;
 use crate::estimate::{Estimate, Family, Job};
@@ -194,9 +194,8 @@ fn general<const R: usize>(
     if descend {
         let rule = line::Rule { digits: accuracy.digits() + 3.0, ..accuracy.rule(1.0) };
         let downward = Downward { layout, surfaces: &pass.surfaces, rule, watch };
-        // A correlation under the pass's own error is lost in it.
-        let faded = Accuracy::faded(accuracy.step).max(pass.error);
-        let laws = downward.laws(wanted.covariance, (wanted.pairs, faded))?;
+        // A correlation under the moments' error is lost in it.
+        let laws = downward.laws(wanted.covariance, (wanted.pairs, moments_error(pass.error, R)))?;
         estimate.covariance = wanted.covariance.then(|| downward.covariance(&laws)).transpose()?;
         (estimate.marginals, estimate.slopes, ranges) = (laws.marginals, laws.slopes, laws.ranges);
         estimate.pairs = laws.pairs;

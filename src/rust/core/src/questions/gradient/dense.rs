@@ -22,7 +22,7 @@ use crate::watch::Watch;
 use faer::Mat;
 
 /// The columns of the gradient that are computed together.
-const WIDTH: usize = 24 * LANES;
+const WIDTH: usize = 12 * LANES;
 
 struct ByCovariance<'a> {
     plan: Plan,
@@ -155,26 +155,30 @@ impl Inverse {
             None => (&self.given, [&self.precision; 2], 0.5),
         };
         let (n, weights) = (order.len(), self.bounded_columns(lift));
-        check_room((runs.count() * n * (WIDTH + self.bounded.len())) as f64)?;
-        // For each run: v, and C W'.
-        let halves = (0..runs.count()).map(|run| {
-            let (means, covariance) = self.moments(estimate, run)?;
-            Ok((
-                dense::times(lift.as_ref(), &means),
-                dense::product(covariance.as_ref(), weights.transpose(), watch)?,
-            ))
+        let (width, count) = (n.clamp(1, WIDTH), runs.count());
+        check_room((count * (n * width + self.bounded.len().pow(2))) as f64)?;
+        // For each run: v, and C.
+        let moments = (0..count).map(|run| {
+            self.moments(estimate, run)
+                .map(|(means, covariance)| (dense::times(lift.as_ref(), &means), covariance))
         });
-        let halves = halves.collect::<Outcome<Vec<_>>>()?;
-        let size = |k: usize| halves[0].0[k].powi(2) + fixed[(k, k)] + weights.row(k) * halves[0].1.col(k);
-        let sizes = Vec::from_iter((0..n).map(|k| size(k).abs().sqrt()));
-        let mut seconds = vec![Mat::zeros(WIDTH.min(n), n); runs.count()];
-        let mut collector = Collector::new(matrix, runs, Errors::InSquares)?;
-        for first in (0..n).step_by(WIDTH) {
-            let own = weights.subrows(first, WIDTH.min(n - first)).to_owned();
-            for (second, (_, half)) in seconds.iter_mut().zip(&halves) {
-                let mut second = second.get_mut(..own.nrows(), first..);
-                second.fill(0.0);
-                dense::add_product(second, 1.0, own.as_ref(), half.get(.., first..), watch)?;
+        let moments = moments.collect::<Outcome<Vec<_>>>()?;
+        // Some rows of W C and of W C W', for each run in turn.
+        let [mut halves, mut seconds] =
+            [self.bounded.len(), n].map(|columns| Mat::zeros(count * width, columns));
+        let (mut collector, mut sizes) = (Collector::new(matrix, runs, Errors::InSquares)?, vec![0.0; n]);
+        for first in (0..n).step_by(width).rev() {
+            let own = weights.subrows(first, width.min(n - first)).to_owned();
+            halves.fill(0.0);
+            for (run, (_, covariance)) in moments.iter().enumerate() {
+                let half = halves.subrows_mut(run * width, own.nrows());
+                dense::add_product(half, 1.0, own.as_ref(), covariance.as_ref(), watch)?;
+            }
+            let mut later = seconds.get_mut(.., first..);
+            later.fill(0.0);
+            dense::add_product(later, 1.0, halves.as_ref(), weights.get(first.., ..).transpose(), watch)?;
+            for k in first..first + own.nrows() {
+                sizes[k] = (moments[0].0[k].powi(2) + fixed[(k, k)] + seconds[(k - first, k)]).abs().sqrt();
             }
             for column in (first..first + own.nrows()).step_by(LANES) {
                 watch.check()?;
@@ -186,7 +190,7 @@ impl Inverse {
                         #[inline(always)]
                         |run, k| {
                             let (pulls, second) =
-                                (&halves[run].0, &seconds[run].col_as_slice(k)[column - first..own.nrows()]);
+                                (&moments[run].0, &seconds.col_as_slice(k)[run * width + column - first..]);
                             Lanes::padded(&pulls[column..]).fma(
                                 pulls[k],
                                 Lanes::padded(second) - Lanes::padded(&fixed.col_as_slice(k)[column..]),
