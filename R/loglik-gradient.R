@@ -2,6 +2,7 @@
 
 with_all_gradients <- function(request) {
   if (!is.null(request$impossible)) abort(request$impossible$refusal)
+  if (!is.null(request$matrix$zeros)) request$matrix <- with_stored_zeros(request$matrix)
   result <- run_core(c(request, gradient = TRUE, matrix_gradient = TRUE))
   arrange <- function(bounds, matrix, sign) {
     lower <- bounds[c(TRUE, FALSE)]
@@ -14,6 +15,16 @@ with_all_gradients <- function(request) {
     gradient = arrange(result$gradient_bounds, result$gradient_matrix, -1),
     gradient_error = arrange(result$gradient_bounds_error, result$gradient_matrix_error, 1)
   )
+}
+
+# A stored zero has a derivative like any other entry.
+with_stored_zeros <- function(fields) {
+  zeros <- fields$zeros
+  whole <- Matrix::sparseMatrix(
+    i = c(fields$i, zeros$i, zeros$j), j = c(rep(seq_len(fields$n) - 1L, diff(fields$p)), zeros$j, zeros$i),
+    x = c(fields$values, numeric(2 * length(zeros$i))), dims = c(fields$n, fields$n), index1 = FALSE
+  )
+  replace(fields, c("p", "i", "values"), list(whole@p, whole@i, whole@x))
 }
 
 shape_like_matrix <- function(values, fields) {

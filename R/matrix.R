@@ -93,15 +93,14 @@ spam_rows <- function(x, n) {
   sparse_matrix(n, as.integer(x@rowpointers) - 1L, as.integer(x@colindices) - 1L, as.double(x@entries), NULL)
 }
 
-# Stored zeros are dropped: they would hide the graph's structure, and need not be stored symmetrically.
+# Stored zeros are set aside: they would slow every pass, and need not be stored symmetrically.
 sparse_matrix <- function(n, p, i, values, labels) {
   keep <- values != 0 | is.na(values)
-  if (!all(keep)) {
-    p <- c(0L, cumsum(keep))[p + 1L]
-    i <- i[keep]
-    values <- values[keep]
+  if (all(keep)) {
+    return(list(kind = "sparse", n = n, p = p, i = i, values = values, labels = labels))
   }
-  list(kind = "sparse", n = n, p = p, i = i, values = values, labels = labels)
+  fields <- sparse_matrix(n, c(0L, cumsum(keep))[p + 1L], i[keep], values[keep], labels)
+  c(fields, list(zeros = list(i = i[!keep], j = findInterval(which(!keep) - 1L, p) - 1L)))
 }
 
 check_square <- function(shape, arg) {

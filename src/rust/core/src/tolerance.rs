@@ -18,3 +18,8 @@ impl Tolerance {
         }
     }
 }
+
+/// Where a sweep's log P has this error, a correlation under this is left out of its pairs.
+pub fn faded(error: f64) -> f64 {
+    (10.0 * error).min(1e-5) + BY_RANK[0]
+}

@@ -6,11 +6,6 @@ use crate::interval::Interval;
 use crate::structure::recursion::Recursion;
 use crate::tolerance::BY_RANK;
 
-/// The relative error of the moments, from that of log P.
-pub fn moments_error(error: f64, rank: usize) -> f64 {
-    10.0 * error.min(1.0) + BY_RANK[rank - 1]
-}
-
 /// Adds the errors of the moments, and the gradient at observed values. `ranges` may give, for each coordinate, its
 /// greatest root mean square distance from its centre, from any state in its parent's window.
 pub fn finish<const R: usize>(
@@ -24,7 +19,7 @@ pub fn finish<const R: usize>(
         (estimate.log_probability, estimate.error) = (f64::NEG_INFINITY, f64::INFINITY);
     }
     // A fit's error is relative to the range of what it was fitted to, which can be far wider than the law.
-    let relative = moments_error(estimate.error, R);
+    let relative = 10.0 * estimate.error.min(1.0) + BY_RANK[R - 1];
     for (k, (marginal, step)) in estimate.marginals.iter_mut().zip(&recursion.steps).enumerate() {
         let widest =
             step.sd.min(intervals[k].width / 12_f64.sqrt()).min(ranges.get(k).copied().unwrap_or(f64::MAX));

@@ -12,7 +12,7 @@ const STUDENT: f64 = 3.499;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Runs {
     Exact,
-    /// With the covariances that were kept, and with the nearer half of them.
+    /// With the covariances that were kept, and without the farthest and faintest of them.
     Shortened,
     /// One for each group.
     Independent,

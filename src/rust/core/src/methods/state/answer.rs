@@ -95,8 +95,11 @@ impl Question<'_> {
         };
         let (in_matrix, sizes) = series.gradient(&sampled.band, sampled.runs, &sampled.moments, relative)?;
         estimate.in_matrix = Some(in_matrix);
-        estimate.slope_errors =
-            sampled.slope_errors.iter().zip(sizes).map(|(own, size)| own + relative * size).collect();
+        estimate.slope_errors.resize(sizes.len(), 0.0);
+        for ((error, sampled), size) in estimate.slope_errors.iter_mut().zip(&sampled.slope_errors).zip(sizes)
+        {
+            *error += sampled + relative * size;
+        }
         Ok(())
     }
 

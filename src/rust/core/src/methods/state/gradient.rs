@@ -3,6 +3,7 @@
 use super::local::Sums;
 use super::pilot::Pilot;
 use super::proposal::{Cloud, Proposal, TILE};
+use super::series::Kind;
 use crate::failure::{check_room, Outcome};
 use crate::numeric::lanes::Lanes;
 use crate::score::series::{Band, Moments};
@@ -41,15 +42,25 @@ pub struct Partners {
 }
 
 impl Partners {
-    /// Drawn coordinates are paired up to `reach` places apart, while the series remembers.
+    /// Drawn coordinates are paired up to `reach` places apart, while the series remembers. A missing coordinate is
+    /// integrated out, which joins all that it reached.
     pub fn new(proposal: &Proposal, pilot: &Pilot, reach: usize) -> Outcome<Self> {
         let (kinds, most) = (&proposal.series.kinds, MOST_PARTNERS.min(2 * TILE * pilot.memory));
         let drawn = Vec::from_iter((0..kinds.len()).filter(|&k| kinds[k].is_drawn()));
-        check_room((drawn.len() * (1 + most.min(reach)) * (4 + 3 * GROUPS)) as f64)?;
+        let (mut firsts, mut missing) = (Vec::<usize>::with_capacity(kinds.len()), 0);
+        for k in 0..kinds.len() {
+            let first = k.saturating_sub(reach);
+            while missing < k && (missing < first || kinds[missing] != Kind::Missing) {
+                missing += 1;
+            }
+            firsts.push(if missing < k { firsts[missing].min(first) } else { first });
+        }
         let column = |k: usize| {
             let end = if kinds[k].is_drawn() { drawn.partition_point(|&j| j <= k) } else { 0 };
-            drawn[end.saturating_sub(most + 1)..end].iter().copied().filter(move |j| k - j <= reach)
+            let start = end.saturating_sub(most + 1).max(drawn.partition_point(|&j| j < firsts[k])).min(end);
+            drawn[start..end].iter().copied()
         };
+        check_room((drawn.iter().map(|&k| column(k).len()).sum::<usize>() * (4 + 3 * GROUPS)) as f64)?;
         Ok(Self { band: Band::from_columns((0..kinds.len()).map(column)), near: most / 2 })
     }
 
@@ -110,9 +121,9 @@ impl Partners {
             }
         });
         let moments = moments.collect();
-        let slopes = Runs::Independent.pool_each(2 * centres.len(), |group, side| {
-            let (sums, _, weight) = source(2 + group, side / 2);
-            sums.densities[side / 2][side % 2] / weight
+        let slopes = runs.pool_each(2 * centres.len(), |run, side| {
+            let (sums, width, weight) = source(run, side / 2);
+            sums.densities[side / 2][2 * width + side % 2] / weight
         });
         let slope_errors = slopes.errors.chunks(2).map(|sides| sides[0].max(sides[1])).collect();
         Sampled { band: self.band, runs, moments, slope_errors }

@@ -56,8 +56,8 @@ pub struct Sums {
     pub weights: Vec<[f64; 3]>,
     /// For each place: of the draw and its square, in the wide window and then the narrow one.
     pub powers: Vec<[f64; 4]>,
-    /// For each place: of the densities at the bounds, or of the pull on an observed value.
-    pub densities: Vec<[f64; 2]>,
+    /// For each place: of the densities at the bounds, or of the pull on an observed value, in each window.
+    pub densities: Vec<[f64; 4]>,
     /// For each two partners: of their product, in the wide window and the narrow one.
     pub products: Vec<[f64; 2]>,
 }
@@ -120,17 +120,20 @@ impl<'a> Local<'a> {
         Sums {
             weights: vec![[0.0; 3]; self.proposal.tiles.len()],
             powers: vec![[0.0; 4]; self.intervals.len()],
-            densities: vec![[0.0; 2]; self.pinned.len()],
+            densities: vec![[0.0; 4]; self.pinned.len()],
             products: vec![[0.0; 2]; self.products()],
         }
     }
 
     pub fn add(&self, cloud: &Cloud, running: &Running, sums: &mut Sums) -> Outcome<()> {
         let (series, tiles, blocks) = (self.proposal.series, &self.proposal.tiles, cloud.blocks);
-        let (mut wide, mut narrow) = (vec![Lanes::ZERO; tiles.len() * blocks], vec![Lanes::ZERO; blocks]);
+        let (mut wide, mut narrow) =
+            (vec![Lanes::ZERO; tiles.len() * blocks], vec![Lanes::ZERO; tiles.len() * blocks]);
         let mut weighted = vec![[Lanes::ZERO; 2]; blocks];
         vectorised!({
-            for (tile, wide) in wide.chunks_exact_mut(blocks).enumerate() {
+            for (tile, (wide, narrow)) in
+                wide.chunks_exact_mut(blocks).zip(narrow.chunks_exact_mut(blocks)).enumerate()
+            {
                 self.job.watch.check()?;
                 let (windows, mut totals) = (around(self.pilot, tile), [Lanes::ZERO; 3]);
                 for b in 0..blocks {
@@ -165,9 +168,12 @@ impl<'a> Local<'a> {
                     #[inline(always)]
                     |k, pull| {
                         tile -= usize::from(k < tiles[tile].start);
-                        let ([lower, upper], weight) =
-                            (self.densities(k, cloud.row(k)[b], pull), wide[tile * blocks + b]);
-                        accumulate(&mut sums.densities[k], &[lower * weight, upper * weight]);
+                        let [lower, upper] = self.densities(k, cloud.row(k)[b], pull);
+                        let (wide, narrow) = (wide[tile * blocks + b], narrow[tile * blocks + b]);
+                        accumulate(
+                            &mut sums.densities[k],
+                            &[lower * wide, upper * wide, lower * narrow, upper * narrow],
+                        );
                     },
                     self.job.watch,
                 )?;
@@ -219,6 +225,18 @@ impl<'a> Local<'a> {
         Some(self.partners?.pool(self.proposal, &pooled.sums, &pooled.groups))
     }
 
+    /// The density at a bound that a share `unseen` of the law can hold. Given all other coordinates it is as high as their
+    /// sd is small. But it falls with the bound's distance at least as the cavity does.
+    fn unseen_density(&self, k: usize, own: &Marginal, unseen: f64) -> f64 {
+        if self.proposal.series.kinds[k] != Kind::Bounded {
+            return 0.0;
+        }
+        let (interval, cavity) =
+            (self.intervals[k].from(own.mean), self.proposal.smoothed.approximation.cavities[k]);
+        let distance = interval.upper.min(-interval.lower);
+        (unseen / self.pinned[k]).min((-0.5 * distance * distance / cavity).exp() / own.variance.sqrt())
+    }
+
     /// `unseen` is the share of a coordinate's law that the draws may have missed. Gives the least effective sample.
     pub fn describe(&self, pooled: &Pooled, unseen: f64, estimate: &mut Estimate) -> f64 {
         let (mean, mut least) = (&self.proposal.smoothed.approximation.mean, f64::INFINITY);
@@ -248,8 +266,8 @@ impl<'a> Local<'a> {
                 own.mean_error += 0.5 * (offset - rough).abs() + 1e-12 * self.proposal.smoothed.sizes[k];
                 own.variance_error += 0.5 * (variance - (rough_second / narrow - rough * rough)).abs();
                 own.random_share = (random / own.mean_error).min(1.0) as f32;
-                let [lower, upper] =
-                    pooled.sums.densities.get(k).map_or([0.0; 2], |own| own.map(|sum| sum / wide));
+                let [lower, upper, ..] =
+                    pooled.sums.densities.get(k).map_or([0.0; 4], |own| own.map(|sum| sum / wide));
                 let (own, slopes) = match self.proposal.series.kinds[k] {
                     Kind::Observed => {
                         (Marginal { mean: interval.lower, ..Marginal::default() }, Slopes::shared(-lower))
@@ -261,6 +279,9 @@ impl<'a> Local<'a> {
                     Kind::Bounded => (own, Slopes { lower: -lower, upper }),
                     Kind::Free | Kind::Missing => (own, Slopes::default()),
                 };
+                if self.partners.is_some() {
+                    estimate.slope_errors.push(self.unseen_density(k, &own, unseen + 2.0 / effective));
+                }
                 estimate.marginals.push(own);
                 estimate.slopes.push(slopes);
             }

@@ -13,6 +13,7 @@ use crate::numeric::normal::DENSITY_AT_ZERO;
 use crate::numeric::power_below;
 use crate::numeric::quadrature::gauss_legendre;
 use crate::structure::recursion::Recursion;
+use crate::tolerance::faded;
 use crate::vectorised;
 use crate::watch::Watch;
 use std::f64::consts::LN_2;
@@ -25,8 +26,6 @@ const BREAK_EVEN: usize = 30_000;
 /// Bounds on the range of a message, so that what underflows cannot matter.
 const STEEPEST: f64 = 100.0;
 const FAINTEST: f64 = 1e-100;
-/// A correlation under this many times a step's error is left out.
-const FADED: f64 = 1e3;
 
 /// The steps whose tables are held together.
 const STRETCH: usize = 1 << 18;
@@ -440,7 +439,9 @@ impl<'a> Markov<'a> {
                 product = ratio.fma(*mean, product);
             }
             estimate.pairs.push(Pair::exact(j, k, own.half * product.sum()));
-            if k - j < reach && size.sum() > FADED * self.truncation * self.recursion.steps[j].sd {
+            if k - j < reach
+                && size.sum() > faded(self.truncation * self.grids.len() as f64) * self.recursion.steps[j].sd
+            {
                 let first = spare.len();
                 spare.resize(first + values.len(), Lanes::ZERO);
                 kernel.carry(ratios, values, &mut spare[first..]);

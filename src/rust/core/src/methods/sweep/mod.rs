@@ -16,7 +16,7 @@ mod upward;
 mod verdict;
 
 use super::method::{Case, Conditioning, Law, Method, Offer};
-use super::recursive::{finish, moments_error};
+use super::recursive::finish;
 use crate::either_rank;
 use crate::ep::chain::RoughPosterior;
 use crate::estimate::{Estimate, Family, Job};
@@ -25,6 +25,7 @@ use crate::interval::Interval;
 use crate::observable::{Scaled, Tables};
 use crate::structure::parts::Exact;
 use crate::structure::recursion::{Ranked, Recursion};
+use crate::tolerance::faded;
 use accuracy::Accuracy;
 use downward::Downward;
 use layout::Layout;
@@ -194,8 +195,8 @@ fn general<const R: usize>(
     if descend {
         let rule = line::Rule { digits: accuracy.digits() + 3.0, ..accuracy.rule(1.0) };
         let downward = Downward { layout, surfaces: &pass.surfaces, rule, watch };
-        // A correlation under the moments' error is lost in it.
-        let laws = downward.laws(wanted.covariance, (wanted.pairs, moments_error(pass.error, R)))?;
+
+        let laws = downward.laws(wanted.covariance, (wanted.pairs, faded(pass.error)))?;
         estimate.covariance = wanted.covariance.then(|| downward.covariance(&laws)).transpose()?;
         (estimate.marginals, estimate.slopes, ranges) = (laws.marginals, laws.slopes, laws.ranges);
         estimate.pairs = laws.pairs;

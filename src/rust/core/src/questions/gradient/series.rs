@@ -6,6 +6,7 @@ use crate::either_rank;
 use crate::estimate::{Estimate, Job, Wanted};
 use crate::failure::Outcome;
 use crate::linalg::square_root::MOST_ROWS;
+
 use crate::model::{Matrix, Role};
 use crate::numeric::lanes::Lanes;
 use crate::plan::{Candidate, Plan, Recipe};
@@ -14,7 +15,7 @@ use crate::score::series::{Band, Filter, Moments, Series, State};
 use crate::score::Runs;
 use crate::structure::parts::Part;
 use crate::structure::recursion::Step;
-use crate::tolerance::BY_RANK;
+use crate::tolerance::{faded, BY_RANK};
 
 /// The sweep keeps at most this many covariances, or the second number for each coordinate.
 const MOST_PAIRS: (usize, usize) = (50_000_000, 32);
@@ -73,7 +74,7 @@ impl Route for AlongSeries<'_> {
         // A coordinate's sd given all others is usually over a third of its innovation's.
         let relative =
             relative_error(&estimate, |k| chain.0[place[k]].sd / 3.0).max(10.0 * estimate.error + BY_RANK[0]);
-        let (band, runs, moments) = self.moments(&mut estimate, &order, &place);
+        let (band, runs, moments) = self.moments(&mut estimate, (&order, &place), &chain);
         let series =
             Series { matrix: problem.subject.matrix, order: &order, filter: &chain, watch: self.job.watch };
         let (matrix, sizes) = series.gradient(&band, runs, &moments, relative)?;
@@ -83,23 +84,24 @@ impl Route for AlongSeries<'_> {
 }
 
 impl AlongSeries<'_> {
-    /// By place. The pairs, which this uses up, come in the order of their later place.
+    /// By place. The pairs, which this uses up, come in the order of their later place. The sweep leaves out the
+    /// faintest, and Q can magnify them. So a second run also goes without those that were nearly left out.
     fn moments(
         &self,
         estimate: &mut Estimate,
-        order: &[usize],
-        place: &[usize],
+        (order, place): (&[usize], &[usize]),
+        chain: &Chain,
     ) -> (Band, Runs, Vec<Moments>) {
-        let mut pairs = std::mem::take(&mut estimate.pairs).into_iter().peekable();
+        let (mut pairs, faint) =
+            (std::mem::take(&mut estimate.pairs).into_iter().peekable(), 10.0 * faded(estimate.error));
         let (mut band, mut covariances, mut far) =
             (Band { starts: vec![0], rows: Vec::new() }, Vec::new(), Vec::new());
         for (own, &k) in order.iter().enumerate() {
             while let Some(pair) = pairs.next_if(|pair| pair.coordinates[1] as usize == k) {
                 let earlier = place[pair.coordinates[0] as usize];
-                far.extend(
-                    (self.is_short && 2 * (own - earlier) > self.job.wanted.pairs)
-                        .then_some(covariances.len()),
-                );
+                let is_faint = pair.covariance.abs() < faint * chain.sd(earlier) * chain.sd(own);
+                let is_far = self.is_short && 2 * (own - earlier) > self.job.wanted.pairs;
+                far.extend((is_faint || is_far).then_some(covariances.len()));
                 band.rows.push(earlier as u32);
                 covariances.push(pair.covariance);
             }
