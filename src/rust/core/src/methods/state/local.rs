@@ -225,18 +225,6 @@ impl<'a> Local<'a> {
         Some(self.partners?.pool(self.proposal, &pooled.sums, &pooled.groups))
     }
 
-    /// The density at a bound that a share `unseen` of the law can hold. Given all other coordinates it is as high as their
-    /// sd is small. But it falls with the bound's distance at least as the cavity does.
-    fn unseen_density(&self, k: usize, own: &Marginal, unseen: f64) -> f64 {
-        if self.proposal.series.kinds[k] != Kind::Bounded {
-            return 0.0;
-        }
-        let (interval, cavity) =
-            (self.intervals[k].from(own.mean), self.proposal.smoothed.approximation.cavities[k]);
-        let distance = interval.upper.min(-interval.lower);
-        (unseen / self.pinned[k]).min((-0.5 * distance * distance / cavity).exp() / own.variance.sqrt())
-    }
-
     /// `unseen` is the share of a coordinate's law that the draws may have missed. Gives the least effective sample.
     pub fn describe(&self, pooled: &Pooled, unseen: f64, estimate: &mut Estimate) -> f64 {
         let (mean, mut least) = (&self.proposal.smoothed.approximation.mean, f64::INFINITY);
@@ -280,7 +268,13 @@ impl<'a> Local<'a> {
                     Kind::Free | Kind::Missing => (own, Slopes::default()),
                 };
                 if self.partners.is_some() {
-                    estimate.slope_errors.push(self.unseen_density(k, &own, unseen + 2.0 / effective));
+                    // Given all other coordinates, a missed draw's density at a bound is as high as their sd is small.
+                    let is_bounded = self.proposal.series.kinds[k] == Kind::Bounded;
+                    estimate.slope_errors.push(if is_bounded {
+                        (unseen + 2.0 / effective) / self.pinned[k]
+                    } else {
+                        0.0
+                    });
                 }
                 estimate.marginals.push(own);
                 estimate.slopes.push(slopes);

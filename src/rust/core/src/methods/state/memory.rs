@@ -1,14 +1,15 @@
 //! How long the approximation remembers its state. The draws cannot show that a window is far too short, since
 //! doubling it then changes little.
 
-use super::proposal::Proposal;
+use super::proposal::{Proposal, TILE};
 use super::root::{combine, spread};
-use super::series::Kind;
+use super::series::{Kind, Series};
 use crate::ep::site::Sites;
 use crate::failure::Outcome;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::random::Random;
 use crate::numeric::tails::tails;
+use crate::score::series::Filter;
 use crate::vectorised;
 use crate::watch::Watch;
 
@@ -18,6 +19,26 @@ const FORGOTTEN: f64 = 0.01;
 /// The tiles over which a series with this memory forgets.
 pub fn span(memory: &[f64]) -> usize {
     1 << memory.iter().position(|&left| left <= FORGOTTEN).unwrap_or(memory.len())
+}
+
+/// The tiles over which the filter forgets the values that it has read. A derivative leans on them all, and near a unit
+/// root of a moving average they reach much farther than the approximation remembers. Sixteen paths of noise stop halfway.
+pub fn filter_span(series: &Series, watch: &Watch) -> Outcome<usize> {
+    let given = Vec::from_iter((0..series.kinds.len()).filter(|&k| series.kinds[k] != Kind::Missing));
+    let (mut state, mut random) =
+        ((vec![Lanes::ZERO; series.size], vec![Lanes::ZERO; series.size]), Random::new(0, 0));
+    let (half, mut peak, mut last) = (given.get(given.len() / 2).copied().unwrap_or(0), 0.0, 0);
+    vectorised!({
+        for k in 0..series.kinds.len() {
+            watch.check()?;
+            let x = if k < half { (random.uniforms() - 0.5) * series.sds[k] } else { Lanes::ZERO };
+            let size = series.forward(k, x, &mut state).abs().largest();
+            if k >= half && size > FORGOTTEN * peak {
+                (peak, last) = (size.max(peak), k);
+            }
+        }
+        Ok(given.iter().filter(|k| (half..last).contains(k)).count().div_ceil(TILE))
+    })
 }
 
 /// Entry j is about the mean correlation of a drawn coordinate with the state between 2^j and 2^(j + 1) tiles before it.

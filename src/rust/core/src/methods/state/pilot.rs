@@ -1,6 +1,6 @@
 //! How uneven the weights are, and so how wide a window the local means can afford.
 
-use super::memory::span;
+use super::memory::{filter_span, span};
 use super::proposal::{Cloud, Proposal, Source};
 use super::windows::relative;
 use crate::estimate::Job;
@@ -35,7 +35,8 @@ impl Pilot {
             centres.push(top + mean.ln());
             variance += (square / (mean * mean)).ln().max(0.0) / proposal.tiles.len() as f64;
         }
-        Ok(Self { centres, variance, memory: span(memory) })
+        let in_filter = if job.wanted.gradient { filter_span(proposal.series, job.watch)? } else { 0 };
+        Ok(Self { centres, variance, memory: span(memory).max(in_filter) })
     }
 
     /// The tiles on each side of a window's own.
