@@ -9,9 +9,8 @@
 #'
 #' @inheritParams tmvn_prob
 #' @param gradient `TRUE` or `FALSE`: whether to compute the derivatives in the mean and the bounds. `"all"` adds those
-#'   in the matrix. A sparse precision or a factor model of any size takes a few likelihoods. A large spec of up to 16
-#'   parameters takes one or two for each.
-#'   Any other matrix takes a further O(N^3), and N is then at most 8,000.
+#'   in the matrix. It costs a few likelihoods, however many parameters the matrix has. Series, maps, factor models and
+#'   sparse precisions can have any size. Any other matrix takes a further O(N^3), and N is then at most 8,000.
 #' @return A numeric vector with a log likelihood for each box, and attributes `error` and `method` as in
 #'   [tmvn_prob()]. With `gradient = TRUE`, the attribute `gradient` is a list of `mean`, `lower` and `upper`: vectors
 #'   of length N, or matrices with one box a row if the boxes were given so. The derivative in an observed value is
@@ -19,11 +18,10 @@
 #'   and `upper` have an entry for each row of D.
 #'
 #'   With `gradient = "all"`, the list gains `sigma` or `precision`, summed over the boxes, or an array like the one
-#'   given. For a matrix it is the
-#'   symmetric G for which a small change D in the matrix changes the log likelihood by `sum(G * D)`; for a sparse one
-#'   it is sparse, on the same pattern. For a spec it is a list with the names and shapes of the spec's parameters, and
-#'   for a sum or a product a list `terms` of those. The attribute `gradient_error` then has the same layout, and bounds
-#'   the errors.
+#'   given. For a matrix it is the symmetric G for which a small change D in the matrix changes the log likelihood by
+#'   `sum(G * D)`; for a sparse one it is sparse, on the same pattern, stored zeros included. For a spec it is a list
+#'   with the names and shapes of the spec's parameters, and for a sum or a product a list `terms` of those. The
+#'   attribute `gradient_error` then has the same layout, and bounds the errors.
 #' @examples
 #' # Lake Huron, as a gauge that reads nothing below 578 feet would have seen it.
 #' lower <- ifelse(LakeHuron < 578, -Inf, LakeHuron)

@@ -5,25 +5,38 @@ begin_report("Gradients")
 
 loadings <- function(n, count) outer(seq_len(n), seq_len(count), function(i, j) (i * sqrt(j + 1)) %% 1 - 0.3)
 cloud <- function(n) sqrt(n) * cbind(scatter(n, 0.7548776662), scatter(n, 0.5698402910))
+lattice <- function(n) {
+  line <- function(m) Matrix::bandSparse(m, k = 0:1, diagonals = list(rep(2.1, m), rep(-1, m - 1)), symmetric = TRUE)
+  kronecker(line(20), Matrix::Diagonal(n / 20)) + kronecker(Matrix::Diagonal(20), line(n / 20))
+}
 matrices <- list(
   "AR(1)" = function(n) list(sigma = spec_arma(n, 0.7)),
-  "Tridiagonal precision, 2 N - 1 numbers" = function(n) {
-    list(precision = spec_tridiagonal(rep(2, n), rep(-0.8, n - 1)))
-  },
-  "Two factors, 3 N numbers" = function(n) list(sigma = spec_factor(rep(1, n), loadings(n, 2))),
+  "ARMA(1, 1)" = function(n) list(sigma = spec_arma(n, 0.7, 0.3)),
   "AR(2)" = function(n) list(sigma = spec_arma(n, c(0.5, 0.2))),
+  "ARMA(2, 2)" = function(n) list(sigma = spec_arma(n, c(0.5, 0.2), c(0.3, 0.1))),
   "AR(3)" = function(n) list(sigma = spec_arma(n, c(0.5, 0.2, 0.1))),
   "Exponential on a line" = function(n) list(sigma = spec_exponential(uneven_sites(n), 2)),
   "The same with a nugget" = function(n) list(sigma = spec_exponential(uneven_sites(n), 2, nugget = 0.2)),
-  "Exponential on a map, with a nugget" = function(n) list(sigma = spec_exponential(cloud(n), 3, nugget = 0.2))
+  "Matern 3/2 on a line, with a nugget" = function(n) list(sigma = spec_matern(uneven_sites(n), 1, 1.5, nugget = 0.2)),
+  "Exponential on a map, with a nugget" = function(n) list(sigma = spec_exponential(cloud(n), 3, nugget = 0.2)),
+  "Two factors, 3 N numbers" = function(n) list(sigma = spec_factor(rep(1, n), loadings(n, 2))),
+  "Tridiagonal precision, 2 N - 1 numbers" = function(n) {
+    list(precision = spec_tridiagonal(rep(2, n), rep(-0.8, n - 1)))
+  },
+  "A lattice's sparse precision" = function(n) list(precision = lattice(n)),
+  "Sparse blocks of five" = function(n) list(sigma = Matrix::bdiag(rep(list(equicorrelated(5, 0.5)), n / 5))),
+  "Dense, with no structure" = function(n) list(sigma = as.matrix(spec_exponential(cloud(n), 3, nugget = 0.2))),
+  "Dense, AR(1)" = function(n) list(sigma = ar1(n, 0.7)),
+  "Dense, two factors" = function(n) list(sigma = diag(n) + tcrossprod(loadings(n, 2))),
+  "Dense, tridiagonal precision" = function(n) list(precision = as.matrix(spec_tridiagonal(2, -0.8, n)))
 )
 
-for (n in sized(c(500, 3000), 60)) {
+for (n in sized(c(500, 3000, 20000), 60)) {
   set.seed(1)
   y <- c(scale(arima.sim(list(ar = 0.7), n)))
   limit <- quantile(y, 0.4, names = FALSE)
   box <- list(lower = ifelse(y < limit, -Inf, y), upper = pmax(y, limit), control = one_thread())
-  for (name in names(matrices)) {
+  for (name in names(matrices)[n <= 3000 | !startsWith(names(matrices), "Dense")]) {
     arguments <- c(box, matrices[[name]](n))
     value <- repeated(do.call(tmvn_loglik, arguments))
     all <- repeated(do.call(tmvn_loglik, c(arguments, gradient = "all")))

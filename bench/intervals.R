@@ -3,7 +3,7 @@
 
 source(file.path(dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))), "common.R"))
 
-rounds <- sized(200, 3)
+rounds <- sized(800, 3)
 profiled <- sized(100, 1)
 
 errors <- function(sigma, groups = 1) as.vector(t(tmvn_sample(groups, sigma = sigma, control = one_thread())))

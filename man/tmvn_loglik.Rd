@@ -31,9 +31,8 @@ standard deviation). A covariance may be singular. Coordinates are paired with t
 names in another order raise a warning. Where rows are allowed, an N by N by R array gives each its own matrix.}
 
 \item{gradient}{\code{TRUE} or \code{FALSE}: whether to compute the derivatives in the mean and the bounds. \code{"all"} adds those
-in the matrix. A sparse precision or a factor model of any size takes a few likelihoods. A large spec of up to 16
-parameters takes one or two for each.
-Any other matrix takes a further O(N^3), and N is then at most 8,000.}
+in the matrix. It costs a few likelihoods, however many parameters the matrix has. Series, maps, factor models and
+sparse precisions can have any size. Any other matrix takes a further O(N^3), and N is then at most 8,000.}
 
 \item{...}{Must be empty: a stray argument is an error. R completes an abbreviated name of an argument before the
 dots, so \code{up = 1} sets \code{upper}, whereas those after the dots must be spelt in full.}
@@ -60,11 +59,10 @@ shared equally between \code{lower} and \code{upper}. With \code{constraints} th
 and \code{upper} have an entry for each row of D.
 
 With \code{gradient = "all"}, the list gains \code{sigma} or \code{precision}, summed over the boxes, or an array like the one
-given. For a matrix it is the
-symmetric G for which a small change D in the matrix changes the log likelihood by \code{sum(G * D)}; for a sparse one
-it is sparse, on the same pattern. For a spec it is a list with the names and shapes of the spec's parameters, and
-for a sum or a product a list \code{terms} of those. The attribute \code{gradient_error} then has the same layout, and bounds
-the errors.
+given. For a matrix it is the symmetric G for which a small change D in the matrix changes the log likelihood by
+\code{sum(G * D)}; for a sparse one it is sparse, on the same pattern, stored zeros included. For a spec it is a list
+with the names and shapes of the spec's parameters, and for a sum or a product a list \code{terms} of those. The
+attribute \code{gradient_error} then has the same layout, and bounds the errors.
 }
 \description{
 A coordinate with \code{lower == upper} is an observed value and contributes its density. One with an interval is

@@ -110,42 +110,91 @@ test_that("a lattice's precision has, on its pattern, the gradient of the dense 
   )
 })
 
-test_that("a large spec has the gradient of the identity that serves small ones", {
-  n <- 1050
-  upper <- pmax(sin(1:n / 3) + scatter(n), 0)
-  lower <- ifelse(upper > 0, upper, -Inf)
-  padded <- function(x, rest) c(x[1:900], rep(rest, n - 900))
-  makers <- list(
-    function(n) spec_arma(n, 0.9, variance = 0.3), function(n) spec_exponential(1:n, 5, nugget = 0.1),
-    function(n) spec_exponential(1:n, 5)
+# A series whose values are observed, censored on either side, or missing.
+ragged <- function(n) {
+  y <- sin(1:n / 3) + scatter(n, 0.41421356)
+  kind <- cut(scatter(n), c(0, 0.35, 0.65, 0.85, 1), labels = FALSE)
+  list(lower = ifelse(kind %in% c(2, 4), -Inf, y), upper = ifelse(kind > 2, Inf, y))
+}
+
+# A term with no variance changes nothing, but its parameters for single coordinates call for the dense route.
+by_dense_route <- function(box, spec, ...) {
+  value <- tmvn_loglik(box$lower, box$upper, 0, spec + spec_factor(0, matrix(0, spec$n)), gradient = "all", ...)
+  lapply(attributes(value)[c("gradient", "gradient_error")], function(all) {
+    replace(all, "sigma", all$sigma$terms[1])
+  })
+}
+
+expect_routes_agree <- function(got, want, part, error) {
+  expect_gradient(got, part, unlist(part(want$gradient)), error, unlist(part(want$gradient_error)))
+}
+
+test_that("a series has the gradient of the dense route, in every parameter", {
+  n <- 200
+  box <- ragged(n)
+  times <- rev(cumsum(0.1 + scatter(n, 0.3)))
+  specs <- list(
+    spec_arma(n, 0.9, variance = 0.3), spec_arma(n, c(0.5, 0), 0.4), spec_exponential(times, 5),
+    spec_exponential(round(times), 100, nugget = 0.3), spec_exponential(times, 2, nugget = 0.1 + scatter(n)),
+    spec_matern(times, 2, 1.5, nugget = 0.2)
   )
-  for (make in makers) {
-    want <- tmvn_loglik(lower[1:900], upper[1:900], sigma = make(900), gradient = "all")
-    got <- tmvn_loglik(padded(lower, -Inf), padded(upper, Inf), sigma = make(n), gradient = "all")
-    exact <- function(all) all$sigma[names(all$sigma) != "smoothness"]
-    expect_gradient(
-      got, exact, unlist(exact(attr(want, "gradient"))), 0.02, unlist(exact(attr(want, "gradient_error")))
-    )
-    expect_gradient(got, function(all) all$sigma, unlist(attr(want, "gradient")$sigma), 20, 1e-3)
+  for (spec in specs) {
+    got <- tmvn_loglik(box$lower, box$upper, 0, spec, gradient = "all")
+    want <- by_dense_route(box, spec)
+    expect_routes_agree(got, want, identity, 1e-3 * max(abs(unlist(want$gradient))))
+    expect_close(unlist(attr(got, "gradient")), unlist(want$gradient), 1e-6)
   }
 })
 
-test_that("a large map's gradient covers that of the dense route", {
+test_that("near a moving average's unit root, the faint covariances count in the error", {
+  upper <- c(diff(c(0, 2 * scatter(400, 0.41421356)))) + 0.5 * (scatter(400) > 0.5)
+  lower <- ifelse(scatter(400) > 0.5, -Inf, upper)
+  at <- function(ma, ...) tmvn_loglik(lower, upper, 0, spec_arma(400, NULL, ma), ...)
+  want <- (4 * central_differences(at, 0.99, 1e-5) - central_differences(at, 0.99, 2e-5)) / 3
+  expect_gradient(at(0.99, gradient = "all"), function(all) all$sigma$ma, want, 1e-4 * abs(want))
+})
+
+test_that("a sampled series has the sweep's gradient, across missing values and at a unit root", {
+  box <- ragged(300)
+  for (spec in list(spec_arma(300, 0.6), spec_arma(300, c(0.4, -0.7)), spec_arma(300, NULL, -1))) {
+    at <- function(...) attributes(tmvn_loglik(box$lower, box$upper, 0, spec, gradient = "all", ...))
+    want <- at()
+    got <- at(method = "montecarlo")
+    misses <- abs(unlist(got$gradient) - unlist(want$gradient)) / pmax(unlist(got$gradient_error), 1e-300)
+    expect_lt(mean(misses > 1), 0.02)
+    expect_lt(max(misses), 2)
+    expect_lt(max(unlist(got$gradient_error$sigma) / abs(unlist(want$gradient$sigma))), 0.1)
+  }
+})
+
+test_that("a map's gradient covers that of the dense route, and is sharper than the score's own spread", {
   skip_on_cran()
-  sites <- cbind(scatter(2600, 0.7548776662), scatter(2600, 0.5698402910))
-  field <- function(rows) spec_matern(sites[rows, ], 0.08, 1.5, nugget = 0.2)
-  upper <- pmax(seeded_errors(as.matrix(field(1:600))), 0)
-  lower <- ifelse(upper > 0, upper, -Inf)
-  want <- tmvn_loglik(lower, upper, sigma = field(1:600), gradient = "all")
-  free <- rep(Inf, 2000)
-  got <- quietly(tmvn_loglik(
-    c(lower, -free), c(upper, free),
-    sigma = field(1:2600), gradient = "all", control = tmvn_control(neighbors = 60, draws = 4096)
-  ))
-  sigma <- function(all) all$sigma
-  expect_gradient(got, sigma, unlist(attr(want, "gradient")$sigma), 10, unlist(attr(want, "gradient_error")$sigma))
-  doubt <- attr(want, "gradient_error")$mean
-  expect_gradient(got, function(all) all$mean[1:600], attr(want, "gradient")$mean, 3, doubt)
+  n <- 500
+  sites <- cbind(scatter(n, 0.7548776662), scatter(n, 0.5698402910))
+  for (spec in list(spec_matern(sites, 0.08, 1.5, nugget = 0.2), spec_exponential(sites, 0.15))) {
+    upper <- pmax(seeded_errors(as.matrix(spec)), 0)
+    box <- list(lower = ifelse(upper > 0, upper, -Inf), upper = upper)
+    want <- by_dense_route(box, spec)
+    got <- quietly(tmvn_loglik(box$lower, upper, 0, spec, gradient = "all", control = tmvn_control(neighbors = 60)))
+    # In units of its own parameter, a score's sd is at most about that of the sum of n / 2 squared normals.
+    units <- unlist(spec[c("range", "smoothness", "variance", "nugget")])
+    expect_routes_agree(got, want, function(all) unlist(all$sigma) * units, 0.2 * sqrt(n / 2))
+    expect_routes_agree(got, want, function(all) all$mean, 3)
+  }
+})
+
+test_that("a sparse matrix has the dense gradient in its stored zeros and across its blocks", {
+  skip_if_not_installed("Matrix")
+  sparse <- Matrix::sparseMatrix(
+    c(1:7, 1, 2, 4, 5, 6), c(1:7, 2, 3, 5, 6, 7),
+    x = c(1 + scatter(7), 0.4, 0, -0.3, 0.2, 0), symmetric = TRUE
+  )
+  stored <- as.matrix(Matrix::summary(sparse)[1:2])
+  for (role in c("sigma", "precision")) {
+    want <- attr(loglik_of(matrix = as.matrix(sparse), role = role, gradient = "all"), "gradient")[[role]]
+    got <- loglik_of(matrix = sparse, role = role, gradient = "all")
+    expect_gradient(got, function(all) as.matrix(all[[role]])[stored], want[stored], 1e-5, 1e-9)
+  }
 })
 
 test_that("a factor model of any size has the gradient of its variances and loadings", {
