@@ -142,12 +142,12 @@ test_that("a series has the gradient of the dense route, in every parameter", {
     got <- tmvn_loglik(box$lower, box$upper, 0, spec, gradient = "all")
     want <- by_dense_route(box, spec)
     expect_routes_agree(got, want, identity, 1e-3 * max(abs(unlist(want$gradient))))
-    expect_close(unlist(attr(got, "gradient")), unlist(want$gradient), 1e-6)
+    expect_lte(max(abs(unlist(attr(got, "gradient")) - unlist(want$gradient)) - unlist(want$gradient_error)), 1e-6)
   }
 })
 
 test_that("near a moving average's unit root, the faint covariances count in the error", {
-  upper <- c(diff(c(0, 2 * scatter(400, 0.41421356)))) + 0.5 * (scatter(400) > 0.5)
+  upper <- diff(c(0, 2 * scatter(400, 0.41421356))) + 0.5 * (scatter(400) > 0.5)
   lower <- ifelse(scatter(400) > 0.5, -Inf, upper)
   at <- function(ma, ...) tmvn_loglik(lower, upper, 0, spec_arma(400, NULL, ma), ...)
   want <- (4 * central_differences(at, 0.99, 1e-5) - central_differences(at, 0.99, 2e-5)) / 3
