@@ -54,12 +54,19 @@ pub struct Wanted<'a> {
     /// With the gradient: that in the matrix too. A method that has no way to it gives what the caller needs for it:
     /// `pairs`, or with the covariance, its `blocks`.
     pub in_matrix: bool,
-    /// With the moments of a factor model that is all one part: the derivatives in its variances and loadings.
-    pub factor_slopes: bool,
+    /// With the moments of a factor model that is all one part.
+    pub factor_slopes: Option<FactorNumbers>,
     pub gradient: bool,
     pub draws: usize,
     pub terms: &'a [Term],
     pub functions: Option<&'a dyn Functions>,
+}
+
+/// The numbers in which a factor model's derivatives are wanted.
+#[derive(Clone, Copy, PartialEq)]
+pub enum FactorNumbers {
+    VariancesAndLoadings,
+    Entries,
 }
 
 impl Wanted<'_> {
@@ -202,6 +209,8 @@ pub struct Estimate {
     pub in_matrix: Option<Derivatives>,
     /// The variances first and then each factor's loadings, each with the mean size of its terms.
     pub factor_slopes: Vec<[f64; 2]>,
+    /// On the lower triangle, by place in the part. With them, `factor_slopes` has only the variances.
+    pub entry_slopes: Option<Mat<f64>>,
     pub slopes: Vec<Slopes>,
     /// With `Wanted::in_matrix`, for each coordinate: Monte Carlo's error in either of its slopes.
     pub slope_errors: Vec<f64>,

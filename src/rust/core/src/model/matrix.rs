@@ -58,6 +58,15 @@ impl<'a> Matrix<'a> {
         matches!(self, Self::Sparse(_)) || self.kernel().is_some_and(Kernel::is_tridiagonal)
     }
 
+    /// How many places apart its stored entries lie, at most, in this order. A spec stores none.
+    pub fn bandwidth(&self, order: &[usize]) -> Option<usize> {
+        match self {
+            Self::Dense(_) => Some(order.len()),
+            Self::Sparse(sparse) => Some(sparse.bandwidth(order)),
+            Self::Spec(_) => None,
+        }
+    }
+
     /// Where the stored triangles differ by rounding, their mean.
     #[inline]
     pub fn entry(&self, i: usize, j: usize) -> f64 {

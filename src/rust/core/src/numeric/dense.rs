@@ -91,7 +91,7 @@ pub fn add_gram(mut out: MatMut<f64>, factor: f64, a: MatRef<f64>, watch: &Watch
 }
 
 /// Copies the lower triangle to the upper.
-fn mirror(mut a: MatMut<f64>, watch: &Watch) -> Outcome<()> {
+pub fn mirror(mut a: MatMut<f64>, watch: &Watch) -> Outcome<()> {
     for j in 0..a.ncols() {
         watch.check()?;
         for i in 0..j {

@@ -86,6 +86,7 @@ impl<'a> Assembly<'a> {
             *total = term.join.apply(*total, *own);
         }
         whole.factor_slopes.extend(&part.factor_slopes);
+        whole.entry_slopes = part.entry_slopes.take();
         part.pairs
             .iter_mut()
             .flat_map(|pair| &mut pair.coordinates)

@@ -111,7 +111,7 @@ fn candidates(case: &Case) -> Outcome<Vec<Candidate>> {
     let asked = METHODS
         .iter()
         .filter(|method| method.gives_complement() == complement && (method.gives_pairs() || pairs == 0))
-        .filter(|method| method.gives_factor_slopes() || !factor_slopes)
+        .filter(|method| method.gives_factor_slopes() || factor_slopes.is_none())
         // A covariance from chains is too rough for a gradient.
         .filter(|method| !(method.draws_by_chains() && covariance && in_matrix));
     for &method in asked.filter(|method| allowed(method.family())) {

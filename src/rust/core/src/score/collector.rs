@@ -6,7 +6,7 @@ use crate::model::{Entries, Matrix, Members, Totals};
 use crate::numeric::lanes::{flat, Lanes, LANES};
 use crate::watch::Watch;
 use crate::{lanes, vectorised};
-use std::f64::consts::FRAC_1_SQRT_2;
+
 use std::ops::Range;
 
 /// The relative error of a kernel's derivatives: that of their tables, and what differences make of the entries' rounding.
@@ -188,15 +188,24 @@ impl<'a> Collector<'a> {
         }
     }
 
-    /// For a spec: takes in `a a' / 2` in every entry, for each run's vector a.
-    pub fn add_outer(&mut self, mut vectors: Vec<Vec<f64>>, watch: &Watch) -> Outcome<()> {
-        vectors.iter_mut().flatten().for_each(|x| *x *= FRAC_1_SQRT_2);
+    /// For a spec: takes in `factor a a'` in every entry, for each run's vector a, whose coordinates are in this `order`.
+    pub fn add_outer<'v>(
+        &mut self,
+        order: &[usize],
+        vectors: impl Iterator<Item = &'v [f64]>,
+        factor: f64,
+        watch: &Watch,
+    ) -> Outcome<()> {
         let Some(kernel) = self.matrix.kernel() else { return Ok(()) };
-        let more = kernel.differentiate_form(&vectors, watch)?;
-        for (sums, more) in
-            self.totals.runs.iter_mut().zip(&more.runs).chain([(&mut self.totals.sizes, &more.sizes)])
-        {
-            sums.iter_mut().zip(more).for_each(|(sum, more)| *sum += more);
+        let by_coordinate = |own: &[f64]| {
+            let mut vector = vec![0.0; order.len()];
+            order.iter().zip(own).for_each(|(&k, x)| vector[k] = *x);
+            vector
+        };
+        let more = kernel.differentiate_form(&Vec::from_iter(vectors.map(by_coordinate)), watch)?;
+        let runs = self.totals.runs.iter_mut().zip(&more.runs).map(|(sums, more)| (sums, more, factor));
+        for (sums, more, factor) in runs.chain([(&mut self.totals.sizes, &more.sizes, factor.abs())]) {
+            sums.iter_mut().zip(more).for_each(|(sum, more)| *sum += factor * more);
         }
         Ok(())
     }

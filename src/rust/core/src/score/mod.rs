@@ -4,7 +4,9 @@
 //! moment given the box, S the covariance and Q its inverse, that is (Q M Q - Q) / 2 in S, and (S - M) / 2 in Q. So one
 //! set of moments serves any number of parameters.
 
+pub mod band;
 mod collector;
+pub mod precision;
 mod runs;
 pub mod series;
 

@@ -4,16 +4,13 @@
 //! `H = Q C Q - Q`. Both Q and C fade away from the diagonal, so H is a band, and the series' own filter gives sixteen of
 //! its columns at a time. The first term does not fade, and is left to the kernel.
 
+use super::band::{add_band_product, faded_share, Band, Columns, Moments};
 use super::{Collector, Derivatives, Errors, Runs};
 use crate::failure::{check_room, Outcome};
 use crate::model::Matrix;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::watch::Watch;
 use crate::{lanes, vectorised};
-use std::ops::Range;
-
-/// A state has faded at this share of its peak: for a spec, and for stored entries, whose units can differ widely.
-const FADED: [f64; 2] = [1e-14, 1e-40];
 
 /// A state for each of sixteen paths, and room for another.
 pub type State = (Vec<Lanes>, Vec<Lanes>);
@@ -33,81 +30,12 @@ pub trait Filter {
     fn backward(&self, k: usize, innovation: Lanes, state: &mut State) -> Lanes;
 }
 
-/// The entries of C that count. For each place in turn: some earlier places in rising order, and then itself.
-pub struct Band {
-    pub starts: Vec<usize>,
-    pub rows: Vec<u32>,
-}
-
-impl Band {
-    pub fn from_columns<C: Iterator<Item = usize>>(columns: impl Iterator<Item = C>) -> Self {
-        let mut band = Self { starts: vec![0], rows: Vec::new() };
-        for column in columns {
-            band.rows.extend(column.map(|row| row as u32));
-            band.starts.push(band.rows.len());
-        }
-        band
-    }
-
-    #[inline(always)]
-    pub fn span(&self, k: usize) -> Range<usize> {
-        self.starts[k]..self.starts[k + 1]
-    }
-
-    /// For each place, the first that it or a later one is joined to, and the end of those joined to it or an earlier one.
-    fn extents(&self) -> Vec<Range<usize>> {
-        let n = self.starts.len() - 1;
-        let mut extents = Vec::from_iter((0..n).map(|k| k..k + 1));
-        for k in 0..n {
-            if let Some(&first) = self.rows[self.span(k)].first() {
-                (extents[k].start, extents[first as usize].end) = (first as usize, k + 1);
-            }
-        }
-        (1..n).for_each(|k| extents[k].end = extents[k].end.max(extents[k - 1].end));
-        (1..n).rev().for_each(|k| extents[k - 1].start = extents[k - 1].start.min(extents[k].start));
-        extents
-    }
-}
-
-/// One run's moments: the mean at each place, and the covariances on the band.
-#[derive(Clone)]
-pub struct Moments {
-    pub means: Vec<f64>,
-    pub covariances: Vec<f64>,
-}
-
 pub struct Series<'a, F> {
     pub matrix: &'a Matrix<'a>,
     /// The coordinate at each place.
     pub order: &'a [usize],
     pub filter: &'a F,
     pub watch: &'a Watch,
-}
-
-/// Sixteen columns, which are zero outside their rows.
-#[derive(Default)]
-struct Columns {
-    first: usize,
-    rows: Vec<Lanes>,
-}
-
-impl Columns {
-    #[inline(always)]
-    fn reset(&mut self, rows: Range<usize>) {
-        self.first = rows.start;
-        self.rows.clear();
-        self.rows.resize(rows.len(), Lanes::ZERO);
-    }
-
-    #[inline(always)]
-    fn end(&self) -> usize {
-        self.first + self.rows.len()
-    }
-
-    #[inline(always)]
-    fn row(&self, k: usize) -> Lanes {
-        *self.rows.get(k.wrapping_sub(self.first)).unwrap_or(&Lanes::ZERO)
-    }
 }
 
 impl<F: Filter> Series<'_, F> {
@@ -124,7 +52,7 @@ impl<F: Filter> Series<'_, F> {
         check_room(((2 * moments.len() + 6) * n) as f64)?;
         let (mut collector, extents) =
             (Collector::new(self.matrix, runs, Errors::InSquares)?, band.extents());
-        let (pulls, widest) = (self.pulls_at_means(moments)?, self.widest());
+        let (pulls, widest) = (self.pulls_at_means(moments)?, self.matrix.bandwidth(self.order));
         let (mut state, mut sizes) = (State::default(), vec![0.0; n]);
         let (mut precision, mut curvatures) =
             (Columns::default(), Vec::from_iter(moments.iter().map(|_| Columns::default())));
@@ -172,22 +100,8 @@ impl<F: Filter> Series<'_, F> {
             }
             Ok(())
         })?;
-        let by_coordinate = |pulls: Vec<f64>| {
-            let mut vector = vec![0.0; n];
-            self.order.iter().zip(pulls).for_each(|(&k, pull)| vector[k] = pull);
-            vector
-        };
-        collector.add_outer(pulls.into_iter().map(by_coordinate).collect(), self.watch)?;
+        collector.add_outer(self.order, pulls.iter().map(Vec::as_slice), 0.5, self.watch)?;
         Ok((collector.finish(), sizes))
-    }
-
-    /// How many places apart the stored entries lie, at most.
-    fn widest(&self) -> Option<usize> {
-        match self.matrix {
-            Matrix::Dense(_) => Some(self.order.len()),
-            Matrix::Sparse(sparse) => Some(sparse.bandwidth(self.order)),
-            Matrix::Spec(_) => None,
-        }
     }
 
     /// `Q m` for each run.
@@ -226,7 +140,7 @@ impl<F: Filter> Series<'_, F> {
     /// `least` are not wanted, and are left unfinished.
     #[inline(always)]
     fn apply_precision(&self, x: &mut Columns, least: usize, state: &mut State) {
-        let (faded, mut peak) = (FADED[usize::from(self.matrix.kernel().is_none())], Lanes::ZERO);
+        let (faded, mut peak) = (faded_share(self.matrix), Lanes::ZERO);
         self.clear(state);
         for (k, row) in (x.first..).zip(&mut x.rows) {
             *row = self.filter.forward(k, *row, state);
@@ -259,21 +173,4 @@ fn magnitude(state: &State) -> Lanes {
         largest = largest.max(number.abs());
     }
     largest
-}
-
-/// `out += C x`. The rows of `out` must hold the result.
-#[inline(always)]
-fn add_band_product(band: &Band, covariances: &[f64], x: &Columns, out: &mut Columns) {
-    for k in x.first..out.end() {
-        let span = band.span(k);
-        let Some((variance, covariances)) = covariances[span.clone()].split_last() else { continue };
-        let own = x.row(k);
-        let mut sum = own * *variance;
-        for (&j, &covariance) in band.rows[span].iter().zip(covariances) {
-            let (j, place) = (j as usize, j as usize - out.first);
-            sum = x.row(j).fma(covariance, sum);
-            out.rows[place] = own.fma(covariance, out.rows[place]);
-        }
-        out.rows[k - out.first] += sum;
-    }
 }

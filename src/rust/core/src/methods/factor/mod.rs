@@ -16,7 +16,7 @@ use super::method::{Case, Conditioning, Law, Method, Offer};
 use super::montecarlo::is_poor;
 use super::recursive::finish;
 use crate::either_rank;
-use crate::estimate::{Estimate, Family, Job};
+use crate::estimate::{Estimate, FactorNumbers, Family, Job};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::numeric::parallel;
@@ -105,11 +105,18 @@ fn by_rule<const K: usize>(
             parallel::map(rows, |row| job.watch.check().map(|()| moments::describe(row, mode, &blocks)))?;
         (estimate.marginals, estimate.slopes) = each.into_iter().unzip();
     }
-    if wanted.factor_slopes {
+    if let Some(numbers) = wanted.factor_slopes {
         let each =
             parallel::map(rows, |row| job.watch.check().map(|()| moments::differentiate(row, &blocks)))?;
         let in_loadings = (0..latent.count()).flat_map(|factor| each.iter().map(move |own| own.1[factor]));
-        estimate.factor_slopes = each.iter().map(|own| own.0).chain(in_loadings).collect();
+        estimate.factor_slopes = each.iter().map(|own| own.0).collect();
+        match numbers {
+            FactorNumbers::VariancesAndLoadings => estimate.factor_slopes.extend(in_loadings),
+            FactorNumbers::Entries => {
+                estimate.entry_slopes =
+                    Some(moments::in_entries(rows, &estimate.factor_slopes, &blocks, job.watch)?)
+            }
+        }
     }
     if wanted.covariance {
         estimate.covariance = Some(moments::covariance(rows, &estimate.marginals, &blocks, job.watch)?);

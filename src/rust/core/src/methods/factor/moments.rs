@@ -12,6 +12,7 @@ use crate::numeric::tails::tails;
 use crate::vectorised;
 use crate::watch::Watch;
 use faer::{Mat, MatRef};
+use std::f64::consts::FRAC_1_SQRT_2;
 
 /// On a narrower interval the tails would cancel, so the density is integrated.
 const NARROW: f64 = 0.03;
@@ -76,20 +77,24 @@ pub fn describe<const K: usize>(row: &Row<K>, near: Vector<K>, blocks: &[Block<K
     )
 }
 
+/// At each node, the mean and the variance of what the factors leave.
+#[inline(always)]
+fn residual<const K: usize>(row: &Row<K>, block: &Block<K>) -> (Lanes, Lanes) {
+    let (mean, lower, _) = row.bounds(block);
+    if row.interval.is_observed() {
+        return (lower, Lanes::ZERO);
+    }
+    let [own, variance, ..] = given(row, 0.0, block);
+    (own - mean, variance)
+}
+
 /// The derivatives of the log likelihood in a coordinate's own variance and in its loadings, each with the mean size of
 /// its terms. By Fisher's identity they are those of the log normal density, averaged given the box.
 pub fn differentiate<const K: usize>(row: &Row<K>, blocks: &[Block<K>]) -> ([f64; 2], [[f64; 2]; K]) {
     let (mut squares, mut products) = (Lanes::ZERO, [[Lanes::ZERO; 2]; K]);
     vectorised!({
         for block in blocks {
-            let (mean, lower, _) = row.bounds(block);
-            let (residual, variance) = match row.interval.is_observed() {
-                true => (lower, Lanes::ZERO),
-                false => {
-                    let [own, variance, ..] = given(row, 0.0, block);
-                    (own - mean, variance)
-                }
-            };
+            let (residual, variance) = residual(row, block);
             squares = residual.fma(residual, variance).fma(block.value, squares);
             for (sums, factor) in products.iter_mut().zip(&block.factors) {
                 let weighted = *factor * block.value;
@@ -102,6 +107,25 @@ pub fn differentiate<const K: usize>(row: &Row<K>, blocks: &[Block<K>]) -> ([f64
     (in_variance, products.map(|sums| sums.map(|sum| sum.sum() / row.sd)))
 }
 
+/// The derivatives in the covariance's lower triangle. Off the diagonal they are half the mean product of two coordinates'
+/// pulls given the factors.
+pub fn in_entries<const K: usize>(
+    rows: &[Row<K>],
+    in_variances: &[[f64; 2]],
+    blocks: &[Block<K>],
+    watch: &Watch,
+) -> Outcome<Mat<f64>> {
+    let mut slopes = mean_products(
+        rows.len(),
+        blocks,
+        #[inline(always)]
+        |k, block| residual(&rows[k], block).0 * (FRAC_1_SQRT_2 / rows[k].sd),
+        watch,
+    )?;
+    in_variances.iter().enumerate().for_each(|(k, own)| slopes[(k, k)] = own[0]);
+    Ok(slopes)
+}
+
 /// Off the diagonal it is the covariance of the means given the factors.
 pub fn covariance<const K: usize>(
     rows: &[Row<K>],
@@ -109,23 +133,40 @@ pub fn covariance<const K: usize>(
     blocks: &[Block<K>],
     watch: &Watch,
 ) -> Outcome<Mat<f64>> {
-    let (n, mut means) = (rows.len(), Vec::new());
-    let mut covariance = Mat::zeros(n, n);
+    let mut covariance = mean_products(
+        rows.len(),
+        blocks,
+        #[inline(always)]
+        |k, block| match &rows[k] {
+            row if row.interval.is_observed() => Lanes::ZERO,
+            row => given(row, marginals[k].mean / row.sd, block)[0] * row.sd,
+        },
+        watch,
+    )?;
+    dense::mirror(covariance.as_mut(), watch)?;
+    marginals.iter().enumerate().for_each(|(k, own)| covariance[(k, k)] = own.variance);
+    Ok(covariance)
+}
+
+/// The means of the products of `n` functions of the factors, on the lower triangle.
+fn mean_products<const K: usize>(
+    n: usize,
+    blocks: &[Block<K>],
+    function: impl Fn(usize, &Block<K>) -> Lanes,
+    watch: &Watch,
+) -> Outcome<Mat<f64>> {
+    let (mut products, mut values) = (Mat::zeros(n, n), Vec::new());
     for blocks in blocks.chunks(CHUNK) {
-        means.clear();
+        values.clear();
         vectorised!({
-            for (row, marginal) in rows.iter().zip(marginals) {
+            for k in 0..n {
                 for block in blocks {
-                    means.push(match row.interval.is_observed() {
-                        true => Lanes::ZERO,
-                        false => given(row, marginal.mean / row.sd, block)[0] * block.value.sqrt() * row.sd,
-                    });
+                    values.push(function(k, block) * block.value.sqrt());
                 }
             }
         });
-        let weighted = MatRef::from_column_major_slice(flat(&means), blocks.len() * LANES, n);
-        dense::add_gram(covariance.as_mut(), 1.0, weighted, watch)?;
+        let weighted = MatRef::from_column_major_slice(flat(&values), blocks.len() * LANES, n);
+        dense::add_lower_gram(products.as_mut(), 1.0, weighted, watch)?;
     }
-    (0..n).for_each(|k| covariance[(k, k)] = marginals[k].variance);
-    Ok(covariance)
+    Ok(products)
 }

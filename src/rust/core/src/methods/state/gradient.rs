@@ -6,7 +6,7 @@ use super::proposal::{Cloud, Proposal, TILE};
 use super::series::Kind;
 use crate::failure::{check_room, Outcome};
 use crate::numeric::lanes::Lanes;
-use crate::score::series::{Band, Moments};
+use crate::score::band::{Band, Moments};
 use crate::score::{Runs, GROUPS};
 
 /// The drawn coordinates that each is paired with, at most.

@@ -1,24 +1,37 @@
-//! The gradient in the variances and loadings of a factor model, from the nodes that integrate its factors.
+//! The gradient in the covariance of a factor model, from the nodes that integrate its factors. It costs O(N) where the
+//! spec's parameters are the very variances and loadings, and otherwise O(N^2).
 
 use super::{relative_error, Found, Route, OTHER_ROUTE};
-use crate::estimate::{Job, Wanted};
-use crate::failure::Outcome;
+use crate::estimate::{FactorNumbers, Job, Wanted};
+use crate::failure::{check_size, Outcome};
+use crate::model::{Matrix, Role};
+use crate::numeric::lanes::{Lanes, LANES};
 use crate::plan::{Plan, Recipe};
 use crate::questions::problem::Problem;
-use crate::score::Derivatives;
+use crate::score::{Collector, Derivatives, Errors, Runs};
+use crate::watch::Watch;
+use crate::{lanes, vectorised};
+use faer::Mat;
 
 struct ByFactors<'a>(Plan, Job<'a>);
 
-/// Declines unless the spec's parameters are the very variances and loadings that the factor path integrates.
 pub fn route<'a>(problem: &Problem<'a>, _: &Recipe, job: &Job<'a>) -> Outcome<Box<dyn Route + 'a>> {
-    let kernel = problem.subject.matrix.kernel().ok_or(OTHER_ROUTE)?;
-    let [part] = &problem.subject.structure.parts[..] else { return Err(OTHER_ROUTE) };
-    let found = &part.latent().ok_or(OTHER_ROUTE)?.loadings;
-    let is_own = kernel.has_factor_parameters() && kernel.loadings().as_ref() == Some(found);
-    if !is_own || !part.indices.iter().copied().eq(0..problem.size()) {
-        return Err(OTHER_ROUTE);
-    }
-    let job = Job { wanted: Wanted { moments: true, factor_slopes: true, ..job.wanted }, ..*job };
+    let (subject, n) = (problem.subject, problem.size());
+    let [part] = &subject.structure.parts[..] else { return Err(OTHER_ROUTE) };
+    let found = &part
+        .latent()
+        .filter(|_| subject.role == Role::Covariance && part.indices.len() == n)
+        .ok_or(OTHER_ROUTE)?
+        .loadings;
+    let kernel = subject.matrix.kernel().filter(|kernel| kernel.has_factor_parameters());
+    let numbers =
+        if kernel.is_some_and(|own| own.loadings().as_ref() == Some(found)) && part.indices.is_sorted() {
+            FactorNumbers::VariancesAndLoadings
+        } else {
+            check_size("the gradient in the matrix", n, 6 * n)?;
+            FactorNumbers::Entries
+        };
+    let job = Job { wanted: Wanted { moments: true, factor_slopes: Some(numbers), ..job.wanted }, ..*job };
     Ok(Box::new(ByFactors(problem.plan(&job)?, job)))
 }
 
@@ -28,11 +41,44 @@ impl Route for ByFactors<'_> {
     }
 
     fn gradient(&mut self, problem: &Problem) -> Outcome<Found> {
-        let estimate = problem.solve_centred(&self.0, &self.1)?;
+        let mut estimate = problem.solve_centred(&self.0, &self.1)?;
         let relative =
             relative_error(&estimate, |k| estimate.marginals[k].variance.sqrt()).max(100.0 * estimate.error);
-        let (values, errors) =
+        let (values, errors): (_, Vec<f64>) =
             estimate.factor_slopes.iter().map(|&[slope, size]| (slope, relative * size)).unzip();
-        Ok(Found::new(Derivatives { values, errors }, estimate, relative))
+        let order = &problem.subject.structure.parts[0].indices;
+        let matrix = match estimate.entry_slopes.take() {
+            Some(slopes) => collect(problem.subject.matrix, order, (&slopes, &errors), self.1.watch)?,
+            None => Derivatives { values, errors },
+        };
+        Ok(Found::new(matrix, estimate, relative))
     }
+}
+
+/// From the derivatives in a lower triangle, whose coordinates are in this `order`, and the errors on its diagonal.
+fn collect(
+    matrix: &Matrix,
+    order: &[usize],
+    (slopes, errors): (&Mat<f64>, &[f64]),
+    watch: &Watch,
+) -> Outcome<Derivatives> {
+    let (n, roots) = (order.len(), Vec::from_iter(errors.iter().map(|error| error.sqrt())));
+    let mut collector = Collector::new(matrix, Runs::Exact, Errors::Aligned)?;
+    for first in (0..n).step_by(LANES) {
+        watch.check()?;
+        let columns: [&[f64]; LANES] =
+            std::array::from_fn(|lane| slopes.col_as_slice((first + lane).min(n - 1)));
+        vectorised!({
+            let doubts = Lanes::padded(&roots[first..]);
+            collector.add_columns(
+                order,
+                (first, first..n),
+                #[inline(always)]
+                |_, k| lanes!(i => columns[i][k]),
+                #[inline(always)]
+                |k| doubts * roots[k],
+            );
+        });
+    }
+    Ok(collector.finish())
 }

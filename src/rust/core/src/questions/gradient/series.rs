@@ -1,5 +1,5 @@
-//! The gradient in a covariance whose method works on near coordinates, in O(N). The state path and the map path give it
-//! themselves. The sweep gives the covariances along its chain, and its recursion is the filter.
+//! The gradient in a matrix whose method works on near coordinates, in O(N). The state path and the map path give it
+//! themselves, in a covariance. The sweep gives the covariances along its chain, and its recursion does the rest.
 
 use super::{plan_as_exact, relative_error, Found, Route, OTHER_ROUTE};
 use crate::either_rank;
@@ -11,7 +11,9 @@ use crate::model::{Matrix, Role};
 use crate::numeric::lanes::Lanes;
 use crate::plan::{Candidate, Plan, Recipe};
 use crate::questions::problem::Problem;
-use crate::score::series::{Band, Filter, Moments, Series, State};
+use crate::score::band::{Band, Moments};
+use crate::score::precision::Precision;
+use crate::score::series::{Filter, Series, State};
 use crate::score::Runs;
 use crate::structure::parts::Part;
 use crate::structure::recursion::Step;
@@ -28,22 +30,22 @@ struct AlongSeries<'a> {
 }
 
 pub fn route<'a>(problem: &Problem<'a>, plain: &Recipe, job: &Job<'a>) -> Outcome<Box<dyn Route + 'a>> {
-    let (subject, n) = (problem.subject, problem.size());
+    let (subject, n, is_covariance) =
+        (problem.subject, problem.size(), problem.subject.role == Role::Covariance);
     let suits = |(part, candidates): (&Part, &Vec<Candidate>)| match &part.exact {
         Some(exact) => {
             exact.latent.is_none()
                 && (part.indices.len() > MOST_ROWS || exact.is_markov)
                 && either_rank!(&exact.recursion, r => r.parents.is_chain())
         }
-        None => candidates[0].method.gives_pairs(),
+        None => is_covariance && candidates[0].method.gives_pairs(),
     };
-    let is_plain =
-        subject.role == Role::Covariance && subject.structure.aliases.is_empty() && !job.wanted.approximate;
+    let is_plain = subject.structure.aliases.is_empty() && !job.wanted.approximate;
     let reach = subject.matrix.kernel().map_or(Some(usize::MAX), |kernel| kernel.reach());
     let reach = reach
         .filter(|_| is_plain && subject.structure.parts.iter().zip(&plain.parts).all(suits))
-        .ok_or(OTHER_ROUTE)?
-        .min(n);
+        .ok_or(OTHER_ROUTE)?;
+    let reach = if is_covariance { reach.min(n) } else { n };
     let most = if let Matrix::Dense(_) = subject.matrix { n } else { (MOST_PAIRS.0 / n).max(MOST_PAIRS.1) };
     let job = Job { wanted: Wanted { pairs: reach.min(most), ..job.wanted }, ..*job };
     Ok(Box::new(AlongSeries { plan: plan_as_exact(problem, plain, &job)?, job, is_short: most < reach }))
@@ -75,9 +77,17 @@ impl Route for AlongSeries<'_> {
         let relative =
             relative_error(&estimate, |k| chain.0[place[k]].sd / 3.0).max(10.0 * estimate.error + BY_RANK[0]);
         let (band, runs, moments) = self.moments(&mut estimate, (&order, &place), &chain);
-        let series =
-            Series { matrix: problem.subject.matrix, order: &order, filter: &chain, watch: self.job.watch };
-        let (matrix, sizes) = series.gradient(&band, runs, &moments, relative)?;
+        let (matrix, order, watch) = (problem.subject.matrix, &order, self.job.watch);
+        let (matrix, sizes) = match problem.subject.role {
+            Role::Covariance => {
+                Series { matrix, order, filter: &chain, watch }.gradient(&band, runs, &moments, relative)?
+            }
+            Role::Precision => (
+                Precision { matrix, order, steps: &chain.0, watch }
+                    .gradient(&band, runs, &moments, relative)?,
+                order.iter().map(|&k| matrix.entry(k, k).sqrt()).collect(),
+            ),
+        };
         order.iter().zip(sizes).for_each(|(&k, size)| estimate.slope_errors[k] = relative * size);
         Ok(Found::new(matrix, estimate, relative))
     }
