@@ -25,23 +25,37 @@ matrices <- list(
   },
   "A lattice's sparse precision" = function(n) list(precision = lattice(n)),
   "Sparse blocks of five" = function(n) list(sigma = Matrix::bdiag(rep(list(equicorrelated(5, 0.5)), n / 5))),
+  "AR(1) plus a common factor" = function(n) list(sigma = spec_arma(n, 0.7) + spec_factor(0, matrix(0.5, n))),
   "Dense, with no structure" = function(n) list(sigma = as.matrix(spec_exponential(cloud(n), 3, nugget = 0.2))),
   "Dense, AR(1)" = function(n) list(sigma = ar1(n, 0.7)),
   "Dense, two factors" = function(n) list(sigma = diag(n) + tcrossprod(loadings(n, 2))),
   "Dense, tridiagonal precision" = function(n) list(precision = as.matrix(spec_tridiagonal(2, -0.8, n)))
 )
 
+# These have a gradient of N^2 numbers, or need as many for it.
+is_square <- grepl("^Dense|common factor", names(matrices))
+
+compare <- function(name, ...) {
+  arguments <- c(..., list(control = one_thread()))
+  value <- repeated(do.call(tmvn_loglik, arguments))
+  all <- repeated(do.call(tmvn_loglik, c(arguments, gradient = "all")))
+  target(name, versus(all, value), all$seconds / value$seconds, at_most = 5)
+}
+signs <- function(y) list(lower = ifelse(y > 0, 0, -Inf), upper = ifelse(y > 0, Inf, 0))
+
 for (n in sized(c(500, 3000, 20000), 60)) {
   set.seed(1)
   y <- c(scale(arima.sim(list(ar = 0.7), n)))
   limit <- quantile(y, 0.4, names = FALSE)
-  box <- list(lower = ifelse(y < limit, -Inf, y), upper = pmax(y, limit), control = one_thread())
-  for (name in names(matrices)[n <= 3000 | !startsWith(names(matrices), "Dense")]) {
-    arguments <- c(box, matrices[[name]](n))
-    value <- repeated(do.call(tmvn_loglik, arguments))
-    all <- repeated(do.call(tmvn_loglik, c(arguments, gradient = "all")))
-    target(with_n(name, n), versus(all, value), all$seconds / value$seconds, at_most = 5)
+  box <- list(lower = ifelse(y < limit, -Inf, y), upper = pmax(y, limit))
+  for (name in names(matrices)[n <= 3000 | !is_square]) compare(with_n(name, n), box, matrices[[name]](n))
+  if (n <= 3000) {
+    compare(with_n("Matern 3/2, all binary", n), signs(y), matrices[["Matern 3/2 on a line, with a nugget"]](n))
   }
+}
+for (n in 2:5) {
+  rows <- matrix(rnorm(500 * n), 500)
+  compare(with_n("500 binary rows", n), signs(rows), list(sigma = cov2cor(diag(n) + tcrossprod(loadings(n, 3)))))
 }
 
 end_report()

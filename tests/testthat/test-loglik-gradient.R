@@ -223,3 +223,43 @@ test_that("an AR(1) has the gradient of its dense matrix, in either role and ove
     }
   }
 })
+
+test_that("small rows have from their formulas the gradient that the sweep gives", {
+  for (n in 2:5) {
+    box <- lapply(ragged(12 * n), matrix, 12, byrow = TRUE)
+    # The formulas cancel on so narrow an interval, and leave that row to the plan.
+    box$lower[3, 1] <- 0.2
+    box$upper[3, 1] <- 0.2 + 1e-9
+    given <- crossprod(matrix(cos((1:n^2)^2), n)) + diag(1:n / 2)
+    for (role in c("sigma", "precision")) {
+      at <- function(...) do.call(tmvn_loglik, c(box, list(0.1 * 1:n, ...), stats::setNames(list(given), role)))
+      want <- attributes(at(gradient = "all", method = "sweep"))
+      expect_routes_agree(at(gradient = "all"), want, function(all) all[[role]], 1e-4)
+      slopes <- unlist(want$gradient[2:3])
+      expect_lt(max(abs(unlist(attr(at(gradient = TRUE), "gradient")[2:3]) - slopes) / (1 + abs(slopes))), 1e-8)
+    }
+  }
+})
+
+test_that("a dense matrix with structure has the derivative along a change that keeps it", {
+  n <- 150
+  box <- ragged(n)
+  shuffled <- order(scatter(n, 0.3183))
+  factors <- function(count) {
+    function(t) diag(0.5 + scatter(n) + t * cos(1:n)) + tcrossprod(cos(outer(1:n, sqrt(1:count)) + t))
+  }
+  kinds <- list(
+    sigma = factors(1), sigma = factors(3),
+    precision = function(t) as.matrix(spec_tridiagonal(2 + t * cos(1:n), t - scatter(n - 1)))[shuffled, shuffled],
+    precision = function(t) as.matrix(spec_arma(n, c(0.5 + t, -0.2), 0.3 - t))
+  )
+  for (k in seq_along(kinds)) {
+    role <- names(kinds)[k]
+    at <- function(t, ...) do.call(tmvn_loglik, c(box, list(...), stats::setNames(list(kinds[[k]](t)), role)))
+    change <- c(central_differences(kinds[[k]], 0, 1e-5))
+    got <- attributes(at(0, gradient = "all"))
+    expect_identical(got$method, "sweep")
+    expect_relative(sum(got$gradient[[role]] * change), central_differences(at, 0, 1e-4), 1e-6)
+    expect_lt(max(got$gradient_error[[role]]), 1e-3)
+  }
+})

@@ -34,9 +34,11 @@ impl Derivatives {
         }
     }
 
-    /// Puts others after its own.
-    pub fn append(&mut self, other: Self) {
-        self.values.extend(other.values);
-        self.errors.extend(other.errors);
+    /// Puts others in the places from `first`, which may be past its end.
+    pub fn put(&mut self, first: usize, other: Self) {
+        for (own, other) in [(&mut self.values, other.values), (&mut self.errors, other.errors)] {
+            own.resize(own.len().max(first + other.len()), 0.0);
+            own[first..first + other.len()].copy_from_slice(&other);
+        }
     }
 }

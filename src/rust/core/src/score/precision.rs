@@ -31,7 +31,8 @@ impl Precision<'_> {
         relative: f64,
     ) -> Outcome<Derivatives> {
         let (n, is_spec) = (self.order.len(), self.matrix.kernel().is_some());
-        let (mut collector, extents) = (Collector::new(self.matrix, runs, Errors::InSquares)?, band.extents());
+        let (mut collector, extents) =
+            (Collector::new(self.matrix, runs, Errors::InSquares)?, band.extents());
         let (links, widest) = (self.links(), self.matrix.bandwidth(self.order));
         let size = |k: usize| {
             let given_box = moments[0].covariances[band.span(k)].last().unwrap_or(&0.0);

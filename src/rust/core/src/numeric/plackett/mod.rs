@@ -260,17 +260,21 @@ pub fn inverse(mut a: Square, n: usize) -> Option<Square> {
             (a[1][1] * scale, a[0][0] * scale, -a[0][1] * scale, -a[1][0] * scale);
         return Some(a);
     }
-    for k in 0..n {
-        let pivot = Some(a[k][k].recip()).filter(|pivot| *pivot > 0.0 && pivot.is_finite())?;
-        a[k][k] = 1.0;
-        a[k] = a[k].map(|x| x * pivot);
-        let row = a[k];
-        for i in (0..n).filter(|&i| i != k) {
-            let factor = std::mem::take(&mut a[i][k]);
-            a[i].iter_mut().zip(row).for_each(|(x, own)| *x -= factor * own);
-        }
+    (0..n).try_for_each(|k| exchange(&mut a, k, n)).map(|()| a)
+}
+
+/// One step of that method. `None` unless its pivot is positive.
+#[inline]
+pub fn exchange(a: &mut Square, k: usize, n: usize) -> Option<()> {
+    let pivot = Some(a[k][k].recip()).filter(|pivot| *pivot > 0.0 && pivot.is_finite())?;
+    a[k][k] = 1.0;
+    a[k] = a[k].map(|x| x * pivot);
+    let row = a[k];
+    for i in (0..n).filter(|&i| i != k) {
+        let factor = std::mem::take(&mut a[i][k]);
+        a[i].iter_mut().zip(row).for_each(|(x, own)| *x -= factor * own);
     }
-    Some(a)
+    Some(())
 }
 
 impl Standard {

@@ -2,10 +2,12 @@
 
 mod blocks;
 mod dense;
+mod direct;
 mod factors;
 mod series;
 mod sparse;
 
+use super::direct::Direct;
 use super::probability::Probabilities;
 use super::problem::{settle, Problem};
 use crate::estimate::{Estimate, Job, Wanted};
@@ -54,14 +56,18 @@ impl<'a> Problem<'a> {
     pub fn gradient(&self, boxes: usize, job: &Job<'a>) -> Outcome<Gradient> {
         let (plain, has_shortcut, job) =
             (self.recipe(job)?, self.shortcut(boxes, None, job).is_some(), &with_matrix(job));
-        let (mut routes, mut total) = (ROUTES.map(|_| None), Gradient::default());
+        let (mut routes, width) = (ROUTES.map(|_| None), 2 * self.size());
+        let (mut total, left) = match Direct::new(self.subject.matrix, self.subject.role, job) {
+            Some(direct) => direct::gradient(self, &direct, boxes, job)?,
+            None => (Gradient::default(), Vec::from_iter(0..boxes)),
+        };
         let mut estimates = (!has_shortcut).then(Vec::new);
-        for row in (0..boxes).map(|number| self.row(number)) {
+        for (place, row) in left.into_iter().map(|number| (number * width, self.row(number))) {
             let found = first_supported(|number| {
                 let route = routes[number].get_or_insert_with(|| ROUTES[number](self, &plain, job));
                 route.as_mut().map_err(|failure| failure.clone())?.gradient(&row)
             })?;
-            total.bounds.append(found.bounds);
+            total.bounds.put(place, found.bounds);
             // Boxes share their draws, so their errors need not cancel.
             total.matrix.add(found.matrix, 1.0, 0.0);
             let is_plain =

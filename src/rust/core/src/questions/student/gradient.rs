@@ -32,7 +32,7 @@ impl Student<'_> {
                 total.matrix.add(own.matrix, share, doubt);
                 bounds.add(own.bounds, share * scale, doubt);
             }
-            total.bounds.append(bounds);
+            total.bounds.put(total.bounds.values.len(), bounds);
         }
         Ok(total)
     }

@@ -1,12 +1,14 @@
 //! Boxes of up to five coordinates, straight from the matrix's entries. It needs no plan, so a row costs only its
 //! formula. Where the formula would lose digits, as it can in a tail, it declines and the plan runs.
 
+mod derivatives;
+
 use crate::estimate::{Job, Slopes};
 use crate::interval::Interval;
 use crate::model::{Matrix, Role};
 use crate::numeric::lanes::{Lanes, LANES};
-use crate::numeric::normal::{DENSITY_AT_ZERO, LOG_ROOT_2PI};
-use crate::numeric::plackett::{inverse, Allowed, Mass, Planes, Square, Standard, MOST};
+use crate::numeric::normal::LOG_ROOT_2PI;
+use crate::numeric::plackett::{inverse, Mass, Planes, Square, Standard, MOST};
 use crate::tolerance::{Tolerance, BY_RANK};
 use crate::vectorised;
 
@@ -143,15 +145,17 @@ impl Direct {
 
     /// `side` gives each coordinate's interval, measured from its mean.
     pub fn solve(&self, side: impl Fn(usize) -> Interval) -> Option<Found> {
+        if self.gradient {
+            return self.differentiate(side, false).map(|own| own.found);
+        }
         let mut standard =
             Standard { n: self.n, sides: [Interval::FREE; MOST], correlations: self.correlations };
         (0..self.n).for_each(|k| standard.sides[k] = side(k).times(self.scales[k]));
-        let (mut scales, mut names) = (self.scales, [0, 1, 2, 3, 4]);
-        let (mut log_density, mut squares) = (0.0, 0.0);
+        let (mut scales, mut log_density, mut squares) = (self.scales, 0.0, 0.0);
         for k in (0..self.n).rev() {
             let own = standard.sides[k];
             if own.is_observed() {
-                (!self.gradient && side(k).is_observed()).then_some(())?;
+                side(k).is_observed().then_some(())?;
                 squares += own.lower * own.lower;
                 log_density += scales[k].ln() - LOG_ROOT_2PI;
                 let (rest, sds) = standard.given(k, own.lower);
@@ -160,35 +164,26 @@ impl Direct {
                 standard = rest;
             } else if own.is_free() {
                 standard = standard.without(k);
-                (scales[k], names[k]) = (scales[standard.n], names[standard.n]);
+                scales[k] = scales[standard.n];
             }
         }
-        let tolerance = self.tolerance(standard.n);
+        self.mass(&standard, [log_density, squares], &side).map(|own| own.1)
+    }
+
+    /// Of the bounded coordinates, given the observed values. Those bring their `density`, as in `judge`.
+    #[inline(always)]
+    fn mass(
+        &self,
+        standard: &Standard,
+        density: [f64; 2],
+        side: impl Fn(usize) -> Interval,
+    ) -> Option<(Mass, Found)> {
+        let is_certain = standard.n == 0 && (0..self.n).all(|k| side(k).is_free());
         let judge = |mass: &Mass| {
-            let (log, error) =
-                self.judge(standard.n, mass, mass.value.min(1.0).ln(), [log_density, squares])?;
-            Some(Found { log, error, slopes: Default::default() })
+            let (log, error) = self.judge(standard.n, mass, mass.value.min(1.0).ln(), density)?;
+            Some(Found { log, error: if is_certain { 0.0 } else { error }, slopes: Default::default() })
         };
-        let (mass, mut found) = standard.mass(tolerance.at(0.0), judge)?;
-        if standard.n == 0 && (0..self.n).all(|k| side(k).is_free()) {
-            found.error = 0.0;
-        }
-        for k in (0..standard.n).filter(|_| self.gradient) {
-            let slope = |x: f64| {
-                let density = DENSITY_AT_ZERO * (-0.5 * x * x).exp() / mass.value;
-                if density == 0.0 {
-                    return Some(0.0);
-                }
-                let aim = 0.1 * tolerance.at(0.0);
-                let face = standard.given(k, x).0.within(Allowed { absolute: 0.0, relative: aim });
-                let error = density * (face.error + 16.0 * f64::EPSILON * face.size);
-                let slope = density * face.value.max(0.0);
-                (error <= 100.0 * aim * (1.0 + slope)).then_some(slope * scales[k])
-            };
-            let own = standard.sides[k];
-            found.slopes[names[k]] = Slopes { lower: -slope(own.lower)?, upper: slope(own.upper)? };
-        }
-        Some(found)
+        standard.mass(self.tolerance(standard.n).at(0.0), judge)
     }
 }
 
