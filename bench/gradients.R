@@ -7,7 +7,7 @@ loadings <- function(n, count) outer(seq_len(n), seq_len(count), function(i, j) 
 cloud <- function(n) sqrt(n) * cbind(scatter(n, 0.7548776662), scatter(n, 0.5698402910))
 lattice <- function(n) {
   line <- function(m) Matrix::bandSparse(m, k = 0:1, diagonals = list(rep(2.1, m), rep(-1, m - 1)), symmetric = TRUE)
-  kronecker(line(20), Matrix::Diagonal(n / 20)) + kronecker(Matrix::Diagonal(20), line(n / 20))
+  Matrix::kronecker(line(20), Matrix::Diagonal(n / 20)) + Matrix::kronecker(Matrix::Diagonal(20), line(n / 20))
 }
 matrices <- list(
   "AR(1)" = function(n) list(sigma = spec_arma(n, 0.7)),
