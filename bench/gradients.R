@@ -35,27 +35,30 @@ matrices <- list(
 # These have a gradient of N^2 numbers, or need as many for it.
 is_square <- grepl("^Dense|common factor", names(matrices))
 
-compare <- function(name, ...) {
-  arguments <- c(..., list(control = one_thread()))
-  value <- repeated(do.call(tmvn_loglik, arguments))
-  all <- repeated(do.call(tmvn_loglik, c(arguments, gradient = "all")))
-  target(name, versus(all, value), all$seconds / value$seconds, at_most = 5)
-}
 signs <- function(y) list(lower = ifelse(y > 0, 0, -Inf), upper = ifelse(y > 0, Inf, 0))
 
+problems <- list()
 for (n in sized(c(500, 3000, 20000), 60)) {
   set.seed(1)
   y <- c(scale(arima.sim(list(ar = 0.7), n)))
   limit <- quantile(y, 0.4, names = FALSE)
   box <- list(lower = ifelse(y < limit, -Inf, y), upper = pmax(y, limit))
-  for (name in names(matrices)[n <= 3000 | !is_square]) compare(with_n(name, n), box, matrices[[name]](n))
+  for (name in names(matrices)[n <= 3000 | !is_square]) problems[[with_n(name, n)]] <- c(box, matrices[[name]](n))
   if (n <= 3000) {
-    compare(with_n("Matern 3/2, all binary", n), signs(y), matrices[["Matern 3/2 on a line, with a nugget"]](n))
+    problems[[with_n("Matern 3/2, all binary", n)]] <- c(signs(y), matrices[["Matern 3/2 on a line, with a nugget"]](n))
   }
 }
 for (n in 2:5) {
   rows <- matrix(rnorm(500 * n), 500)
-  compare(with_n("500 binary rows", n), signs(rows), list(sigma = cov2cor(diag(n) + tcrossprod(loadings(n, 3)))))
+  sigma <- cov2cor(diag(n) + tcrossprod(loadings(n, 3)))
+  problems[[with_n("500 binary rows", n)]] <- c(signs(rows), list(sigma = sigma))
+}
+
+for (name in names(problems)) {
+  arguments <- c(problems[[name]], list(control = one_thread()))
+  value <- repeated(do.call(tmvn_loglik, arguments))
+  all <- repeated(do.call(tmvn_loglik, c(arguments, gradient = "all")))
+  target(name, versus(all, value), all$seconds / value$seconds, at_most = 5)
 }
 
 end_report()
