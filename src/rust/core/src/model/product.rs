@@ -3,7 +3,6 @@
 use super::kernel::{differentiate_combined, fill_combined, Kernel, Members};
 use super::sites::Sites;
 use super::slopes::{Entries, EntrySlopes};
-
 use super::state_space::StateSpace;
 use crate::failure::Outcome;
 use crate::numeric::lanes::Lanes;

@@ -4,9 +4,8 @@ use super::cascade::Cascade;
 use super::dynamics::Dynamics;
 use super::kernel::{Kernel, Members, Spec};
 use super::metric::{between, Metric};
-use super::slopes::{Entries, EntrySlopes};
-
 use super::sites::Sites;
+use super::slopes::{Entries, EntrySlopes};
 use super::state_space::{Hidden, StateSpace};
 use crate::failure::Outcome;
 use crate::numeric::lanes::{flat_mut, Lanes};

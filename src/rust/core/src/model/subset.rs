@@ -3,7 +3,6 @@
 use super::kernel::{Kernel, Members};
 use super::sites::Sites;
 use super::slopes::{Entries, EntrySlopes};
-
 use crate::failure::Outcome;
 use crate::numeric::lanes::Lanes;
 

@@ -30,16 +30,7 @@ pub struct Probabilities {
 
 impl<'a> FromIterator<&'a Estimate> for Probabilities {
     fn from_iter<I: IntoIterator<Item = &'a Estimate>>(estimates: I) -> Self {
-        estimates.into_iter().fold(Self::default(), |mut all, own| {
-            all.logs.push(own.log_probability);
-            all.errors.push(own.error);
-            all.biases.push(own.bias());
-            Self {
-                method: all.method.max((own.family, own.path)),
-                unreliable: all.unreliable || own.unreliable,
-                ..all
-            }
-        })
+        estimates.into_iter().fold(Self::default(), Self::with)
     }
 }
 
@@ -255,6 +246,18 @@ impl Run<'_> {
 }
 
 impl Probabilities {
+    /// With one more box.
+    pub fn with(mut self, own: &Estimate) -> Self {
+        self.logs.push(own.log_probability);
+        self.errors.push(own.error);
+        self.biases.push(own.bias());
+        Self {
+            method: self.method.max((own.family, own.path)),
+            unreliable: self.unreliable || own.unreliable,
+            ..self
+        }
+    }
+
     /// From the result for each of the boxes, which have n coordinates.
     pub fn by_rows(
         boxes: usize,

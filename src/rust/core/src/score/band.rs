@@ -1,5 +1,6 @@
 //! Matrices along a series that fade away from their diagonal.
 
+use super::Runs;
 use crate::model::Matrix;
 use crate::numeric::lanes::Lanes;
 use std::ops::Range;
@@ -54,6 +55,13 @@ impl Band {
 pub struct Moments {
     pub means: Vec<f64>,
     pub covariances: Vec<f64>,
+}
+
+/// The moments given the box, in each of the runs.
+pub struct Banded {
+    pub band: Band,
+    pub runs: Runs,
+    pub moments: Vec<Moments>,
 }
 
 /// Sixteen columns, which are zero outside their rows.

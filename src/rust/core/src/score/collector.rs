@@ -6,7 +6,6 @@ use crate::model::{Entries, Matrix, Members, Totals};
 use crate::numeric::lanes::{flat, Lanes, LANES};
 use crate::watch::Watch;
 use crate::{lanes, vectorised};
-
 use std::ops::Range;
 
 /// The relative error of a kernel's derivatives: that of their tables, and what differences make of the entries' rounding.

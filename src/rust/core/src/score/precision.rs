@@ -3,8 +3,8 @@
 //! With S the covariance, and m and C the mean and the covariance given the box, twice the gradient is `S - C - m m'`.
 //! The first two fade away from the diagonal, and the recursion gives sixteen columns of S at a time.
 
-use super::band::{add_band_product, faded_share, Band, Columns, Moments};
-use super::{Collector, Derivatives, Errors, Runs};
+use super::band::{add_band_product, faded_share, Banded, Columns};
+use super::{Collector, Derivatives, Errors};
 use crate::failure::Outcome;
 use crate::model::Matrix;
 use crate::numeric::lanes::{Lanes, LANES};
@@ -23,16 +23,10 @@ pub struct Precision<'a> {
 
 impl Precision<'_> {
     /// `relative` is the relative error of the moments, beyond what the runs show.
-    pub fn gradient(
-        &self,
-        band: &Band,
-        runs: Runs,
-        moments: &[Moments],
-        relative: f64,
-    ) -> Outcome<Derivatives> {
+    pub fn gradient(&self, Banded { band, runs, moments }: &Banded, relative: f64) -> Outcome<Derivatives> {
         let (n, is_spec) = (self.order.len(), self.matrix.kernel().is_some());
         let (mut collector, extents) =
-            (Collector::new(self.matrix, runs, Errors::InSquares)?, band.extents());
+            (Collector::new(self.matrix, *runs, Errors::InSquares)?, band.extents());
         let (links, widest) = (self.links(), self.matrix.bandwidth(self.order));
         let size = |k: usize| {
             let given_box = moments[0].covariances[band.span(k)].last().unwrap_or(&0.0);
@@ -90,7 +84,7 @@ impl Precision<'_> {
     fn covariances(&self, first: usize, links: &[(f64, Vector<2>)], columns: &mut Columns) {
         let (faded, mut state, mut peak) = (faded_share(self.matrix), [Lanes::ZERO; 2], Lanes::ZERO);
         columns.reset(first..first);
-        for (lane, (step, (variance, link))) in self.steps.iter().zip(links).skip(first).enumerate() {
+        for (lane, (step, (variance, link))) in self.steps[first..].iter().zip(&links[first..]).enumerate() {
             let ([u, v], drift) = (state, step.drift());
             let mut row = u.fma(step.c[0], v * step.c[1]);
             state = [u.fma(drift[0][0], v * drift[0][1]), u.fma(drift[1][0], v * drift[1][1])];

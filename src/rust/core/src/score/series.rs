@@ -4,8 +4,8 @@
 //! `H = Q C Q - Q`. Both Q and C fade away from the diagonal, so H is a band, and the series' own filter gives sixteen of
 //! its columns at a time. The first term does not fade, and is left to the kernel.
 
-use super::band::{add_band_product, faded_share, Band, Columns, Moments};
-use super::{Collector, Derivatives, Errors, Runs};
+use super::band::{add_band_product, faded_share, Banded, Columns, Moments};
+use super::{Collector, Derivatives, Errors};
 use crate::failure::{check_room, Outcome};
 use crate::model::Matrix;
 use crate::numeric::lanes::{Lanes, LANES};
@@ -43,15 +43,13 @@ impl<F: Filter> Series<'_, F> {
     /// the terms of its derivative in the mean.
     pub fn gradient(
         &self,
-        band: &Band,
-        runs: Runs,
-        moments: &[Moments],
+        Banded { band, runs, moments }: &Banded,
         relative: f64,
     ) -> Outcome<(Derivatives, Vec<f64>)> {
         let (n, is_spec) = (self.order.len(), self.matrix.kernel().is_some());
         check_room(((2 * moments.len() + 6) * n) as f64)?;
         let (mut collector, extents) =
-            (Collector::new(self.matrix, runs, Errors::InSquares)?, band.extents());
+            (Collector::new(self.matrix, *runs, Errors::InSquares)?, band.extents());
         let (pulls, widest) = (self.pulls_at_means(moments)?, self.matrix.bandwidth(self.order));
         let (mut state, mut sizes) = (State::default(), vec![0.0; n]);
         let (mut precision, mut curvatures) =

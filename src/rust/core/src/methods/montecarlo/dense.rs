@@ -12,7 +12,6 @@ use crate::estimate::{Estimate, Job};
 use crate::failure::Outcome;
 use crate::interval::Interval;
 use crate::linalg::pivot;
-
 use crate::numeric::dense::{self, Pivoted};
 use crate::numeric::lanes::{flat, flat_mut, Lanes, LANES};
 use crate::numeric::sum::Sum;

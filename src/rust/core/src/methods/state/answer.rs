@@ -93,7 +93,7 @@ impl Question<'_> {
             filter: series,
             watch: job.watch,
         };
-        let (in_matrix, sizes) = series.gradient(&sampled.band, sampled.runs, &sampled.moments, relative)?;
+        let (in_matrix, sizes) = series.gradient(&sampled.banded, relative)?;
         estimate.in_matrix = Some(in_matrix);
         estimate.slope_errors.resize(sizes.len(), 0.0);
         for ((error, sampled), size) in estimate.slope_errors.iter_mut().zip(&sampled.slope_errors).zip(sizes)

@@ -6,17 +6,14 @@ use super::proposal::{Cloud, Proposal, TILE};
 use super::series::Kind;
 use crate::failure::{check_room, Outcome};
 use crate::numeric::lanes::Lanes;
-use crate::score::band::{Band, Moments};
+use crate::score::band::{Band, Banded, Moments};
 use crate::score::{Runs, GROUPS};
 
 /// The drawn coordinates that each is paired with, at most.
 const MOST_PARTNERS: usize = 256;
 
-/// The moments given the box, in each of the runs.
 pub struct Sampled {
-    pub band: Band,
-    pub runs: Runs,
-    pub moments: Vec<Moments>,
+    pub banded: Banded,
     pub slope_errors: Vec<f64>,
 }
 
@@ -24,9 +21,11 @@ impl Sampled {
     /// Where nothing is drawn.
     pub fn none(means: &[f64]) -> Self {
         Self {
-            band: Band::from_columns(means.iter().map(|_| 0..0)),
-            runs: Runs::Exact,
-            moments: vec![Moments { means: means.to_vec(), covariances: Vec::new() }],
+            banded: Banded {
+                band: Band::from_columns(means.iter().map(|_| 0..0)),
+                runs: Runs::Exact,
+                moments: vec![Moments { means: means.to_vec(), covariances: Vec::new() }],
+            },
             slope_errors: vec![0.0; means.len()],
         }
     }
@@ -126,6 +125,6 @@ impl Partners {
             sums.densities[side / 2][2 * width + side % 2] / weight
         });
         let slope_errors = slopes.errors.chunks(2).map(|sides| sides[0].max(sides[1])).collect();
-        Sampled { band: self.band, runs, moments, slope_errors }
+        Sampled { banded: Banded { band: self.band, runs, moments }, slope_errors }
     }
 }

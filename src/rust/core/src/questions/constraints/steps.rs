@@ -3,7 +3,6 @@
 
 use super::matrix::Constraints;
 use crate::linalg::sparse::places;
-
 use crate::model::state_space::{Hidden, StateSpace};
 use crate::model::{Entries, EntrySlopes, Kernel};
 use crate::structure::parts::{Part, Structure};

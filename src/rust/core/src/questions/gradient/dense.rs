@@ -5,10 +5,10 @@
 //! those that are not free. For a precision the sign changes, T is the regression of all coordinates on those, and F is
 //! the covariance that they explain.
 
-use super::{relative_error, Found, Route};
+use super::{check_square, relative_error, Found, Route};
 use crate::condition::pattern::{pattern, Class};
 use crate::estimate::{Estimate, Job, Settings, Wanted};
-use crate::failure::{check_room, check_size, Failure, Outcome};
+use crate::failure::{check_room, Failure, Outcome};
 use crate::linalg::pivot;
 use crate::linalg::sparse::places;
 use crate::model::{Matrix, Role};
@@ -32,7 +32,7 @@ struct ByCovariance<'a> {
 }
 
 pub fn route<'a>(problem: &Problem<'a>, _: &Recipe, job: &Job<'a>) -> Outcome<Box<dyn Route + 'a>> {
-    check_size("the gradient in the matrix", problem.size(), 6 * problem.size())?;
+    check_square(problem.size())?;
     let (wanted, settings) =
         (Wanted { covariance: true, ..job.wanted }, Settings { neighbours: None, ..job.settings });
     let job = Job { wanted, settings, ..*job };

@@ -1,9 +1,9 @@
 //! The gradient in the covariance of a factor model, from the nodes that integrate its factors. It costs O(N) where the
 //! spec's parameters are the very variances and loadings, and otherwise O(N^2).
 
-use super::{relative_error, Found, Route, OTHER_ROUTE};
+use super::{check_square, relative_error, Found, Route, OTHER_ROUTE};
 use crate::estimate::{FactorNumbers, Job, Wanted};
-use crate::failure::{check_size, Outcome};
+use crate::failure::Outcome;
 use crate::model::{Matrix, Role};
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::plan::{Plan, Recipe};
@@ -28,7 +28,7 @@ pub fn route<'a>(problem: &Problem<'a>, _: &Recipe, job: &Job<'a>) -> Outcome<Bo
         if kernel.is_some_and(|own| own.loadings().as_ref() == Some(found)) && part.indices.is_sorted() {
             FactorNumbers::VariancesAndLoadings
         } else {
-            check_size("the gradient in the matrix", n, 6 * n)?;
+            check_square(n)?;
             FactorNumbers::Entries
         };
     let job = Job { wanted: Wanted { moments: true, factor_slopes: Some(numbers), ..job.wanted }, ..*job };

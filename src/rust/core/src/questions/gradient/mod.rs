@@ -11,7 +11,7 @@ use super::direct::Direct;
 use super::probability::Probabilities;
 use super::problem::{settle, Problem};
 use crate::estimate::{Estimate, Job, Wanted};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{check_size, Failure, Outcome};
 use crate::plan::{Plan, Recipe};
 use crate::score::Derivatives;
 
@@ -61,7 +61,7 @@ impl<'a> Problem<'a> {
             Some(direct) => direct::gradient(self, &direct, boxes, job)?,
             None => (Gradient::default(), Vec::from_iter(0..boxes)),
         };
-        let mut estimates = (!has_shortcut).then(Vec::new);
+        total.likelihoods = (!has_shortcut).then(Probabilities::default);
         for (place, row) in left.into_iter().map(|number| (number * width, self.row(number))) {
             let found = first_supported(|number| {
                 let route = routes[number].get_or_insert_with(|| ROUTES[number](self, &plain, job));
@@ -72,23 +72,13 @@ impl<'a> Problem<'a> {
             total.matrix.add(found.matrix, 1.0, 0.0);
             let is_plain =
                 |own: &Estimate| plain.parts.iter().any(|candidates| candidates[0].method.path() == own.path);
-            estimates = estimates.zip(found.estimate.filter(is_plain)).map(|(mut all, own)| {
-                let Estimate { log_probability, error, random_error, family, path, unreliable, .. } = own;
-                let mut own = Estimate {
-                    log_probability,
-                    error,
-                    random_error,
-                    family,
-                    path,
-                    unreliable,
-                    ..Estimate::default()
-                };
-                settle(&row.intervals(), job, &mut own);
-                all.push(own);
-                all
-            });
+            total.likelihoods =
+                total.likelihoods.zip(found.estimate.filter(is_plain)).map(|(all, mut own)| {
+                    settle(&row.intervals(), job, &mut own);
+                    all.with(&own)
+                });
         }
-        Ok(Gradient { likelihoods: estimates.map(|all| all.iter().collect()), ..total })
+        Ok(total)
     }
 }
 
@@ -104,6 +94,11 @@ fn first_supported<T>(mut attempt: impl FnMut(usize) -> Outcome<T>) -> Outcome<T
         }
     }
     outcome
+}
+
+/// For the routes that hold whole matrices of this order.
+fn check_square(n: usize) -> Outcome<()> {
+    check_size("the gradient in the matrix", n, 6 * n)
 }
 
 /// A plan whose first methods are as exact as those of the likelihood alone.

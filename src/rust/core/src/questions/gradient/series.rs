@@ -5,13 +5,13 @@ use super::{plan_as_exact, relative_error, Found, Route, OTHER_ROUTE};
 use crate::either_rank;
 use crate::estimate::{Estimate, Job, Wanted};
 use crate::failure::Outcome;
+use crate::linalg::sparse::places;
 use crate::linalg::square_root::MOST_ROWS;
-
 use crate::model::{Matrix, Role};
 use crate::numeric::lanes::Lanes;
 use crate::plan::{Candidate, Plan, Recipe};
 use crate::questions::problem::Problem;
-use crate::score::band::{Band, Moments};
+use crate::score::band::{Band, Banded, Moments};
 use crate::score::precision::Precision;
 use crate::score::series::{Filter, Series, State};
 use crate::score::Runs;
@@ -71,20 +71,18 @@ impl Route for AlongSeries<'_> {
                 }))
             });
         }
-        let mut place = vec![0; order.len()];
-        order.iter().enumerate().for_each(|(own, &k)| place[k] = own);
+        let place = Vec::from_iter(places(&order, order.len()).into_iter().flatten());
         // A coordinate's sd given all others is usually over a third of its innovation's.
         let relative =
             relative_error(&estimate, |k| chain.0[place[k]].sd / 3.0).max(10.0 * estimate.error + BY_RANK[0]);
-        let (band, runs, moments) = self.moments(&mut estimate, (&order, &place), &chain);
+        let banded = self.moments(&mut estimate, (&order, &place), &chain);
         let (matrix, order, watch) = (problem.subject.matrix, &order, self.job.watch);
         let (matrix, sizes) = match problem.subject.role {
             Role::Covariance => {
-                Series { matrix, order, filter: &chain, watch }.gradient(&band, runs, &moments, relative)?
+                Series { matrix, order, filter: &chain, watch }.gradient(&banded, relative)?
             }
             Role::Precision => (
-                Precision { matrix, order, steps: &chain.0, watch }
-                    .gradient(&band, runs, &moments, relative)?,
+                Precision { matrix, order, steps: &chain.0, watch }.gradient(&banded, relative)?,
                 order.iter().map(|&k| matrix.entry(k, k).sqrt()).collect(),
             ),
         };
@@ -101,7 +99,7 @@ impl AlongSeries<'_> {
         estimate: &mut Estimate,
         (order, place): (&[usize], &[usize]),
         chain: &Chain,
-    ) -> (Band, Runs, Vec<Moments>) {
+    ) -> Banded {
         let (mut pairs, faint) =
             (std::mem::take(&mut estimate.pairs).into_iter().peekable(), 10.0 * faded(estimate.error));
         let (mut band, mut covariances, mut far) =
@@ -125,11 +123,11 @@ impl AlongSeries<'_> {
         let whole =
             Moments { means: order.iter().map(|&k| estimate.marginals[k].mean).collect(), covariances };
         if far.is_empty() {
-            return (band, Runs::Exact, vec![whole]);
+            return Banded { band, runs: Runs::Exact, moments: vec![whole] };
         }
         let mut near = whole.clone();
         far.into_iter().for_each(|entry| near.covariances[entry] = 0.0);
-        (band, Runs::Shortened, vec![whole, near])
+        Banded { band, runs: Runs::Shortened, moments: vec![whole, near] }
     }
 }
 
