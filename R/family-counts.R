@@ -8,55 +8,6 @@ count_methods <- function() {
   )
 }
 
-read_counts <- function(family, y, weights) {
-  if (family$name == "binomial") {
-    return(read_binomial(family, y, weights))
-  }
-  if (!is.numeric(y) || is.object(y) && !is.null(dim(y)) || NCOL(y) != 1L) refuse_response(y, "counts", family)
-  list(family = c(family, discrete = TRUE, additive = FALSE), response = discrete_response(as_counts(y), Inf))
-}
-
-read_binomial <- function(family, y, weights) {
-  if (is.factor(y)) y <- y != levels(y)[1L]
-  if (!(is.numeric(y) || is.logical(y)) || inherits(y, "Surv") || NCOL(y) > 2L) {
-    refuse_response(y, "0 and 1, logical, a factor, or cbind(successes, failures)", family)
-  }
-  counts <- if (NCOL(y) == 2L) paired_counts(y, weights) else weighted_counts(y, weights)
-  additive <- family$link == "probit" && all(counts$trials <= 1, na.rm = TRUE)
-  successes <- replace(counts$successes, is.na(counts$trials), NA)
-  list(
-    family = c(family, discrete = TRUE, additive = additive),
-    response = discrete_response(successes, counts$trials, counts$trials)
-  )
-}
-
-paired_counts <- function(y, weights) {
-  if (!is.null(weights)) abort("`weights` are numbers of trials, which cbind(successes, failures) has given. Drop one.")
-  successes <- as_counts(y[, 1L])
-  list(successes = successes, trials = successes + as_counts(y[, 2L]))
-}
-
-weighted_counts <- function(y, weights) {
-  remedy <- "Give cbind(successes, failures), or a proportion with its number of trials as `weights`."
-  check_response(y < 0 | y > 1, y, "from 0 to 1", remedy)
-  trials <- if (is.null(weights)) rep(1, length(y)) else weights
-  if (!is.numeric(trials) || any(!is_count(trials), na.rm = TRUE)) {
-    abort("`weights` are numbers of trials, so they must be whole numbers that are not negative.")
-  }
-  check_response(!is_count(y * trials), y, "a whole number of successes out of the trials", remedy)
-  list(successes = round(y * trials), trials = round(trials))
-}
-
-# NA for NA.
-is_count <- function(x) {
-  x >= 0 & x < Inf & abs(x - round(x)) < 1e-6
-}
-
-as_counts <- function(y) {
-  check_response(!is_count(y), y, "a count", "For a rate, give the count and add offset(log(exposure)) to `formula`.")
-  round(as.double(y))
-}
-
 start_counts <- function(family, response, x, offset) {
   margin <- if (family$name == "binomial") stats::binomial else stats::poisson
   share <- response$value / response$trials

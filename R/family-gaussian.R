@@ -8,45 +8,6 @@ gaussian_methods <- function() {
   )
 }
 
-read_gaussian <- function(family, y, weights) {
-  bounds <- if (inherits(y, "Surv")) surv_bounds(y) else numeric_bounds(y, family)
-  lower <- replace(bounds$lower, is.na(bounds$lower), -Inf)
-  upper <- replace(bounds$upper, is.na(bounds$upper), Inf)
-  check_response(
-    lower == Inf | upper == -Inf, ifelse(lower == Inf, lower, upper), "finite",
-    "If that is the log of zero, give the row as censored below a limit."
-  )
-  check_response(
-    lower > upper, paste("from", lower, "to", upper), "an interval with its lower end first",
-    "Check whether the columns are swapped."
-  )
-  list(
-    family = c(family, discrete = FALSE, additive = TRUE),
-    response = new_response(lower, upper, ifelse(lower == upper, lower, NA))
-  )
-}
-
-numeric_bounds <- function(y, family) {
-  if (!is.numeric(y) || NCOL(y) > 2L) refuse_response(y, "numbers, Surv() or cbind(lower, upper)", family)
-  y <- matrix(as.double(y), NROW(y))
-  list(lower = y[, 1L], upper = y[, ncol(y)])
-}
-
-surv_bounds <- function(y) {
-  type <- attr(y, "type")
-  if (!type %in% c("right", "left", "interval")) {
-    abort("The response is a Surv() of type \"", type, "\". Use \"right\", \"left\", \"interval\" or \"interval2\".")
-  }
-  y <- unclass(y)
-  # The codes of the type "interval": 0 is right-censored, 1 observed, 2 left-censored and 3 in an interval.
-  status <- y[, ncol(y)]
-  if (type == "left") status <- 2 - status
-  list(
-    lower = ifelse(status == 2, -Inf, y[, 1L]),
-    upper = ifelse(status == 0, Inf, ifelse(status == 3, y[, 2L], y[, 1L]))
-  )
-}
-
 check_not_all_censored <- function(family, response) {
   below <- is.infinite(response$lower)
   above <- is.infinite(response$upper)

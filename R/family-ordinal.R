@@ -13,15 +13,6 @@ ordinal_methods <- function() {
   )
 }
 
-read_ordinal <- function(family, y, weights) {
-  if (!is.factor(y)) refuse_response(y, "a factor with its levels in order", family)
-  if (nlevels(y) < 2L) abort("The response has only one level. An ordinal model needs at least two.")
-  list(
-    family = c(family, list(discrete = TRUE, additive = TRUE, levels = levels(y))),
-    response = discrete_response(as.integer(y) - 1, nlevels(y) - 1)
-  )
-}
-
 threshold_names <- function(family) {
   paste(family$levels[-length(family$levels)], family$levels[-1L], sep = "|")
 }

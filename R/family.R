@@ -85,18 +85,3 @@ response_box <- function(family, response, eta, margin) {
     cut(family, at, eta, margin, response$trials)
   })
 }
-
-# Stops at the first TRUE of `bad`. `found` is what to show for each row.
-check_response <- function(bad, found, wanted, remedy) {
-  at <- match(TRUE, bad)
-  if (!is.na(at)) {
-    abort("The response must be ", wanted, ", but is ", format(found[at]), " in row ", show_count(at), ". ", remedy)
-  }
-}
-
-refuse_response <- function(y, wanted, family) {
-  abort(
-    "For the ", family$name, " family the response in `formula` must be ", wanted, ", not ", describe(y),
-    ". Convert it, or choose another `family`."
-  )
-}
