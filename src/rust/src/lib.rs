@@ -3,6 +3,7 @@
 
 mod answer;
 mod constrained;
+mod fit;
 mod guard;
 mod job;
 mod matrix;

@@ -5,6 +5,7 @@ use crate::request::METHODS;
 use extendr_api::prelude::*;
 use tmvn_core::estimate::Family;
 use tmvn_core::failure::Failure;
+use tmvn_core::plan::Prepared;
 use tmvn_core::questions::probability::Probabilities;
 use tmvn_core::Mat;
 
@@ -14,6 +15,7 @@ enum Value {
     Text(String),
     Flag(bool),
     Method(Family),
+    Prepared(Box<Prepared>),
 }
 
 #[derive(Default)]
@@ -49,6 +51,11 @@ impl Reply {
 
     pub fn method(self, name: &'static str, method: Family) -> Self {
         self.with(name, Value::Method(method))
+    }
+
+    /// R gets it as a pointer, and frees it with that. `None` is left out.
+    pub fn prepared(self, prepared: Option<Prepared>) -> Self {
+        prepared.into_iter().fold(self, |reply, own| reply.with("prepared", Value::Prepared(Box::new(own))))
     }
 
     pub fn get(&self, name: &str) -> Option<&[f64]> {
@@ -164,6 +171,7 @@ impl Reply {
                 }),
                 Value::Text(text) => Ok(Robj::from(text)),
                 Value::Flag(flag) => Ok(Robj::from(flag)),
+                Value::Prepared(prepared) => Ok(ExternalPtr::new(*prepared).into()),
                 Value::Method(method) => {
                     Ok(Robj::from(METHODS.iter().find(|known| known.1 == method).map_or("", |known| known.0)))
                 }

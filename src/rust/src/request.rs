@@ -2,6 +2,7 @@
 
 use extendr_api::prelude::*;
 use tmvn_core::estimate::{Family, Settings};
+use tmvn_core::model::Role;
 use tmvn_core::observable::{Factor, Join, Term};
 
 pub const METHODS: [(&str, Family); 3] =
@@ -47,6 +48,14 @@ impl Fields {
 
     pub fn list(&self, name: &str) -> List {
         self.get(name).and_then(Robj::as_list).unwrap_or_default()
+    }
+
+    pub fn role(&self) -> Role {
+        if self.flag("precision") {
+            Role::Precision
+        } else {
+            Role::Covariance
+        }
     }
 
     pub fn settings(&self) -> Settings {

@@ -1,6 +1,7 @@
 //! Reads a request's task, and chooses the thread on which it is answered.
 
 use crate::answer::{Call, Question};
+use crate::fit;
 use crate::job::in_pool;
 use crate::matrix::Source;
 use crate::reply::Reply;
@@ -9,7 +10,7 @@ use extendr_api::Attributes;
 use std::time::Duration;
 use tmvn_core::estimate::Family;
 use tmvn_core::failure::{check_room, Failure, Outcome};
-use tmvn_core::model::{Matrix, Role};
+use tmvn_core::model::Matrix;
 use tmvn_core::numeric::random::branch;
 use tmvn_core::observable::Term;
 use tmvn_core::questions::constraints::Constraints;
@@ -32,6 +33,8 @@ pub fn run(request: &Fields) -> Reply {
             let watch = &Watch::default();
             in_pool(request, watch, |_| Ok(Reply::default().table("values", Some(matrix.to_dense(watch)?))))
         }
+        "approximate" => fit::approximate(request, &matrix),
+        "groups" => fit::likelihood(request, &matrix),
         _ => solve(request, &matrix, source.stack()),
     });
     outcome.unwrap_or_else(|failure| Reply::failure(failure, Family::MonteCarlo))
@@ -81,7 +84,7 @@ fn solve(request: &Fields, matrix: &Matrix, stack: Option<&[f64]>) -> Outcome<Re
         only_plans: request.flag("plan"),
         approximate: request.flag("approximate"),
         matrix,
-        role: if request.flag("precision") { Role::Precision } else { Role::Covariance },
+        role: request.role(),
         vectors: ["lower", "upper", "mean"].map(|name| request.numbers(name)),
         boxes: request.count("boxes").unwrap_or(1),
         settings,

@@ -3,11 +3,12 @@
 //! Truncating a Gaussian to a convex set leaves every linear function sub-Gaussian about its new mean, with
 //! its old variance. So a rough mean and the variance given the observed values bound where mass can be.
 
-use super::site::{Approximation, Matched, Sites};
 use crate::failure::Outcome;
+use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
 use crate::numeric::small::*;
 use crate::numeric::sum::Sum;
+use crate::potential::Matched;
 use crate::structure::recursion::{Recursion, Step};
 use crate::watch::Watch;
 
@@ -293,7 +294,7 @@ pub fn converge<const R: usize>(
     recursion: &Recursion<R>,
     intervals: &[Interval],
     watch: &Watch,
-) -> Outcome<(Sites, Approximation)> {
+) -> Outcome<(StandIns, Approximation)> {
     let n = recursion.size();
     let (sites, future, past) = (vec![Site::default(); n], vec![Gaussian::ZERO; n], vec![Gaussian::ZERO; n]);
     let mut passes = Passes { recursion, sites, future, past, branches: false, watch };
@@ -311,7 +312,7 @@ pub fn converge<const R: usize>(
             break;
         }
     }
-    let (mut sites, mut fit) = (Sites::none(n), Approximation::of_prior(vec![0.0; n]));
+    let (mut sites, mut fit) = (StandIns::none(n), Approximation::of_prior(vec![0.0; n]));
     passes.round(|k, mean, variance, site| {
         (sites.precisions[k], sites.shifts[k], fit.cavities[k]) = (site.precision, site.shift, variance);
         fit.tilt[k] = (site.shift - site.precision * mean) / (1.0 + site.precision * variance);

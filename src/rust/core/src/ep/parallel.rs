@@ -1,12 +1,11 @@
 //! Expectation propagation with simultaneous updates, for any law that can give its cavities.
 
-use super::site::{Approximation, Matched, Sites};
 use crate::failure::{Failure, Outcome};
+use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
 use crate::numeric::ramp;
+use crate::potential::Matched;
 
-/// The share of the way to its target that a site moves in a round, until the sites start to oscillate.
-const STEP: f64 = 0.7;
 /// A site narrower than this, against its cavity, could not be divided out again in double precision.
 const NARROWEST: f64 = 1e-8;
 
@@ -17,12 +16,14 @@ pub struct Patience {
     /// variance that it removes.
     pub mismatch: f64,
     pub rounds: usize,
+    /// The share of the way to its target that a stand-in moves in a round, until the stand-ins start to oscillate.
+    pub step: f64,
 }
 
 impl Patience {
     /// An importance sampler is unbiased whatever the sites are, so they need only be roughly right.
-    pub const FOR_A_PROPOSAL: Self = Self { mismatch: 2e-4, rounds: 60 };
-    pub const FOR_AN_ANSWER: Self = Self { mismatch: 1e-8, rounds: 100 };
+    pub const FOR_A_PROPOSAL: Self = Self { mismatch: 2e-4, rounds: 60, step: 0.7 };
+    pub const FOR_AN_ANSWER: Self = Self { mismatch: 1e-8, rounds: 100, step: 0.7 };
 }
 
 /// Improves the `sites` of the intervals that are not free, from their approximation `current`.
@@ -32,11 +33,11 @@ impl Patience {
 pub fn propagate(
     intervals: &[Interval],
     patience: Patience,
-    (mut sites, mut current): (Sites, Approximation),
-    mut approximate: impl FnMut(&Sites, &Approximation) -> Outcome<Approximation>,
-) -> Outcome<(Sites, Approximation)> {
+    (mut sites, mut current): (StandIns, Approximation),
+    mut approximate: impl FnMut(&StandIns, &Approximation) -> Outcome<Approximation>,
+) -> Outcome<(StandIns, Approximation)> {
     let (mut gaps, mut last_size, mut step, mut done) =
-        (vec![0.0; intervals.len()], f64::INFINITY, STEP, 0.0);
+        (vec![0.0; intervals.len()], f64::INFINITY, patience.step, 0.0);
     for round in 0..patience.rounds {
         let mut target = sites.clone();
         let (mut size, mut agreement, mut active) = (1e-300, 0.0, 1e-9);

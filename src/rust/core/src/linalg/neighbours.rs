@@ -5,8 +5,12 @@
 //! the map, so that a step finds its neighbours in cache.
 
 use super::kd_tree::{KdTree, Ranks};
-use crate::failure::Outcome;
+use crate::failure::{check_room, Outcome};
+use crate::numeric::parallel;
 use crate::watch::Watch;
+
+/// The points in one task.
+const RUN: usize = 256;
 
 pub struct Ordering {
     /// The caller's numbers of the points.
@@ -16,6 +20,8 @@ pub struct Ordering {
     ranks: Ranks,
     /// Only this many of the first points may be predecessors.
     eligible: usize,
+    /// A number of predecessors, and that many for each position that has them, once they are remembered.
+    nearest: (usize, Vec<u32>),
 }
 
 impl Ordering {
@@ -70,6 +76,7 @@ impl Ordering {
             tree,
             places,
             eligible: numbers.len(),
+            nearest: (0, Vec::new()),
         })
     }
 
@@ -78,8 +85,29 @@ impl Ordering {
         Self { eligible: count, ..self }
     }
 
+    /// Finds this many predecessors of every point now, for factors that are made many times.
+    pub fn remembering(self, count: usize, watch: &Watch) -> Outcome<Self> {
+        let n = if count > 0 { self.order.len() } else { 0 };
+        check_room(0.5 * (n * count) as f64)?;
+        let mut all = vec![0; n * count];
+        parallel::for_each(all.chunks_mut((RUN * count).max(1)).enumerate(), |(run, sets)| {
+            for (k, set) in (run * RUN..).zip(sets.chunks_mut(count)) {
+                set[..k.min(count)].copy_from_slice(&self.predecessors(k, count));
+            }
+            watch.check()
+        })?;
+        Ok(Self { nearest: (count, all), ..self })
+    }
+
+    pub fn remembered(&self) -> usize {
+        self.nearest.0
+    }
+
     /// Up to `count` positions before position k in the order, nearest first.
     pub fn predecessors(&self, k: usize, count: usize) -> Vec<u32> {
+        if count <= self.remembered() {
+            return self.nearest.1[k * self.remembered()..][..k.min(count)].to_vec();
+        }
         self.tree.nearest(self.tree.point(self.places[k] as usize), &self.ranks, k.min(self.eligible), count)
     }
 }

@@ -59,6 +59,15 @@ impl Sparse {
         Self::from_columns(indices.iter().map(column))
     }
 
+    /// `self + factor * other`, with every entry that either stores.
+    pub fn plus(&self, factor: f64, other: &Self) -> Self {
+        Self::from_columns((0..self.size()).map(|j| {
+            let own = self.column(j).map(move |(i, value)| (i, value + factor * other.entry(i, j)));
+            let more = other.column(j).filter(move |entry| self.position(entry.0, j).is_none());
+            own.chain(more.map(move |(i, value)| (i, factor * value)))
+        }))
+    }
+
     /// How many places apart its stored entries lie, at most, when its coordinates are taken in this order.
     pub fn bandwidth(&self, order: &[usize]) -> usize {
         let place = &places(order, self.size());

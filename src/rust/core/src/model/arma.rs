@@ -1,7 +1,8 @@
-//! The autocovariance of a stationary ARMA process of any order.
+//! The autocovariance of a stationary ARMA process of any order, at every step or only at some.
 
 use super::dynamics::{is_consecutive, Dynamics, LARGEST_STATE};
 use super::kernel::{Kernel, Spec};
+use super::leaps::{across_gap, Leaps};
 use super::sites::Sites;
 use super::slopes::{Entries, EntrySlopes, Totals};
 use super::state_space::{Hidden, StateSpace};
@@ -13,37 +14,56 @@ use crate::numeric::sum::Sum;
 use crate::watch::Watch;
 use faer::linalg::solvers::Solve;
 use faer::{fx128, Mat};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 /// An autocovariance ends where it has fallen to this share of the variance, since subnormal numbers are slow.
 const FADED: f64 = 1e-200;
 /// The inverse's derivatives are taken to end where they have fallen to this share of their largest.
 const NEGLIGIBLE: f64 = 1e-11;
 
+#[derive(Clone)]
 struct Arma<'a> {
     n: usize,
+    /// The step of each coordinate, counted from the first. It is empty if no step is skipped.
+    steps: Vec<u32>,
+    /// The tables hold lags below this. They serve every selection of the coordinates.
+    lags: usize,
     ar: &'a [f64],
     ma: &'a [f64],
     variance: f64,
-    autocovariance: OnceLock<Vec<f64>>,
+    autocovariance: Arc<OnceLock<Vec<f64>>>,
     /// The coefficients with any trailing zeros, and the derivatives of the autocovariances in each parameter.
     given: [&'a [f64]; 2],
-    slopes: OnceLock<Vec<Vec<f64>>>,
+    slopes: Arc<OnceLock<Vec<Vec<f64>>>>,
 }
 
 pub fn build<'a>(spec: &Spec<'a>) -> Outcome<Box<dyn Kernel + 'a>> {
     let trimmed = |x: &'a [f64]| &x[..x.iter().rposition(|&v| v != 0.0).map_or(0, |last| last + 1)];
     let given = [spec.numbers("ar"), spec.numbers("ma")];
     let [ar, ma] = given.map(trimmed);
+    let steps = with_gaps(spec.numbers("steps").iter().map(|&step| step as usize));
     Ok(Box::new(Arma {
         n: spec.size(),
+        lags: steps.last().map_or(spec.size(), |&last| last as usize + 1),
+        steps,
         ar,
         ma,
         variance: spec.number("variance"),
-        autocovariance: OnceLock::new(),
+        autocovariance: Arc::default(),
         given,
-        slopes: OnceLock::new(),
+        slopes: Arc::default(),
     }))
+}
+
+/// Increasing steps as `Arma::steps` holds them.
+fn with_gaps(steps: impl Iterator<Item = usize>) -> Vec<u32> {
+    let mut first = None;
+    let steps = Vec::from_iter(steps.map(|step| (step - *first.get_or_insert(step)) as u32));
+    if steps.last().is_some_and(|&last| last as usize >= steps.len()) {
+        steps
+    } else {
+        Vec::new()
+    }
 }
 
 impl Kernel for Arma<'_> {
@@ -58,7 +78,7 @@ impl Kernel for Arma<'_> {
     fn differentiate(&self, entries: &Entries) -> EntrySlopes {
         let at_lags = |table: &[f64]| -> Vec<Lanes> {
             let pairs = entries.pairs.iter().map(|&[a, b]| (&entries.members[a], &entries.members[b]));
-            pairs.map(|(a, b)| lanes!(i => at(table, a[i].abs_diff(b[i]) as usize))).collect()
+            pairs.map(|(a, b)| lanes!(i => at(table, self.lag(a[i] as usize, b[i] as usize)))).collect()
         };
         let shared = self.slopes().iter().map(|table| at_lags(table)).enumerate().collect();
         EntrySlopes { values: at_lags(self.autocovariance()), shared, own: Vec::new() }
@@ -68,8 +88,8 @@ impl Kernel for Arma<'_> {
     /// zero. So the vector is put through that square's inverse, and only those lags remain.
     fn differentiate_form(&self, vectors: &[Vec<f64>], watch: &Watch) -> Outcome<Totals> {
         let [ar, ma] = self.given;
-        let (lags, mut totals) =
-            (self.n.min(2 * ar.len() + ma.len() + 1), Totals::zeros(0, self.parameters()));
+        let span = self.step(self.n - 1) + 1;
+        let (lags, mut totals) = (span.min(2 * ar.len() + ma.len() + 1), Totals::zeros(0, self.parameters()));
         let filtered = |table: &Vec<f64>| {
             let mut x = Vec::from_iter((0..lags).map(|lag| at(table, lag) * if lag > 0 { 2.0 } else { 1.0 }));
             for k in (0..lags).rev().chain((0..lags).rev()) {
@@ -78,11 +98,16 @@ impl Kernel for Arma<'_> {
             x
         };
         let tables = Vec::from_iter(self.slopes().iter().map(filtered));
-        for a in vectors {
+        for vector in vectors {
+            let mut a = vec![0.0; span];
+            vector.iter().enumerate().for_each(|(k, &x)| a[self.step(k)] = x);
             let mut b = a.clone();
-            for k in (0..self.n).chain(0..self.n) {
+            for k in (0..span).chain(0..span) {
                 watch.check()?;
                 b[k] += recalled(ar, &b[..k]);
+                if b[k].abs() < FADED {
+                    b[k] = 0.0;
+                }
             }
             let product =
                 |lag: usize| watch.check().map(|()| Sum::of(a[lag..].iter().zip(&b).map(|(a, b)| a * b)));
@@ -103,8 +128,11 @@ impl Kernel for Arma<'_> {
         true
     }
 
-    /// They fade as the inverse of the moving average's square.
+    /// They fade as the inverse of the moving average's square. A skipped step hides part of the state, as noise would.
     fn reach(&self) -> Option<usize> {
+        if !self.steps.is_empty() && (self.given[0].len() > 1 || !self.given[1].is_empty()) {
+            return Some(usize::MAX);
+        }
         let ([ar, ma], against) = (self.given, Vec::from_iter(self.ma.iter().map(|theta| -theta)));
         let (mut once, mut twice, mut last) = (vec![1.0], vec![1.0], 0);
         while twice.len() <= last + against.len() {
@@ -122,7 +150,7 @@ impl Kernel for Arma<'_> {
     }
 
     fn signal(&self, i: usize, j: usize) -> f64 {
-        at(self.autocovariance(), i.abs_diff(j))
+        at(self.autocovariance(), self.lag(i, j))
     }
 
     /// Near a unit root the equations are ill-conditioned, but their solution errs in its scale alone, and what decides
@@ -132,7 +160,12 @@ impl Kernel for Arma<'_> {
     }
 
     fn sites(&self) -> Option<Sites> {
-        Some(Sites::in_line(self.n))
+        Some(Sites { axes: vec![(0..self.n).map(|k| self.step(k) as f64).collect()] })
+    }
+
+    fn select<'b>(&'b self, indices: &[usize]) -> Option<Box<dyn Kernel + 'b>> {
+        let steps = with_gaps(indices.iter().map(|&k| self.step(k)));
+        Some(Box::new(Arma { n: indices.len(), steps, ..self.clone() }))
     }
 
     fn orders(&self) -> Vec<Vec<usize>> {
@@ -163,7 +196,8 @@ impl Kernel for Arma<'_> {
             input,
             shock: diagonal(0.0),
         };
-        Some(StateSpace { rank, start, is_steady: rank == 0, step: Box::new(move |_| hidden) })
+        let step = move |k: usize| across_gap(hidden, self.gap(order, k) - 1);
+        Some(StateSpace { rank, start, is_steady: rank == 0, step: Box::new(step) })
     }
 
     /// The state is the latest values of the pure autoregression, and x is their moving average.
@@ -177,6 +211,11 @@ impl Kernel for Arma<'_> {
         own.now.transition[..p].copy_from_slice(self.ar);
         own.now.loading[1..=self.ma.len()].copy_from_slice(self.ma);
         own.now.loading.iter_mut().for_each(|theta| *theta *= self.variance.sqrt());
+        if !self.steps.is_empty() {
+            let mut leaps = Leaps::new(&own);
+            own.runs.fill(0..size);
+            own.update = Box::new(move |k, now| leaps.set(self.gap(order, k), now));
+        }
         Some(vec![own])
     }
 }
@@ -203,7 +242,7 @@ fn stationary_start(ar: &[f64], size: usize) -> Option<Vec<f64>> {
     Some(start)
 }
 
-/// Of a table that ends where it has faded.
+/// A table's value at a lag. A table stops once its values have faded, so those past its end are zero.
 #[inline(always)]
 fn at(table: &[f64], lag: usize) -> f64 {
     table.get(lag).copied().unwrap_or(0.0)
@@ -215,6 +254,21 @@ fn recalled(coefficients: &[f64], past: &[f64]) -> f64 {
 }
 
 impl Arma<'_> {
+    #[inline(always)]
+    fn step(&self, k: usize) -> usize {
+        self.steps.get(k).map_or(k, |&step| step as usize)
+    }
+
+    #[inline(always)]
+    fn lag(&self, i: usize, j: usize) -> usize {
+        self.step(i).abs_diff(self.step(j))
+    }
+
+    /// The steps from a place in this order to the next.
+    fn gap(&self, order: &[usize], place: usize) -> usize {
+        order.get(place + 1).map_or(1, |&next| self.lag(order[place], next))
+    }
+
     fn autocovariance(&self) -> &[f64] {
         self.autocovariance.get_or_init(|| self.solve(self.ar, self.forcing(self.ar, self.ma)))
     }
@@ -245,7 +299,7 @@ impl Arma<'_> {
         }
         let mut gamma =
             system.partial_piv_lu().solve(Mat::from_fn(p + 1, 1, |k, _| forcing(k))).col_as_slice(0).to_vec();
-        for k in p + 1..self.n {
+        for k in p + 1..self.lags {
             if k >= forced && gamma[k - p..].iter().all(|x| x.abs() <= FADED * self.variance) {
                 break;
             }

@@ -6,15 +6,16 @@ use super::slopes::{Entries, EntrySlopes};
 use super::state_space::{Hidden, StateSpace};
 use crate::failure::Outcome;
 use std::array::from_fn;
+use std::borrow::Cow;
 
 pub struct Factor<'a> {
-    pub diag: &'a [f64],
+    pub diag: Cow<'a, [f64]>,
     /// By columns.
-    pub loadings: &'a [f64],
+    pub loadings: Cow<'a, [f64]>,
 }
 
 pub fn build<'a>(spec: &Spec<'a>) -> Outcome<Box<dyn Kernel + 'a>> {
-    Ok(Box::new(Factor { diag: spec.numbers("diag"), loadings: spec.numbers("loadings") }))
+    Ok(Box::new(Factor { diag: spec.numbers("diag").into(), loadings: spec.numbers("loadings").into() }))
 }
 
 impl Factor<'_> {
@@ -52,6 +53,16 @@ impl Kernel for Factor<'_> {
 
     fn noise(&self, k: usize) -> f64 {
         self.diag[k]
+    }
+
+    fn select<'b>(&'b self, indices: &[usize]) -> Option<Box<dyn Kernel + 'b>> {
+        let loadings = self.columns().flat_map(|column| indices.iter().map(|&k| column[k])).collect();
+        Some(Box::new(Factor { diag: indices.iter().map(|&k| self.diag[k]).collect(), loadings }))
+    }
+
+    fn selected_parameters(&self, indices: &[usize]) -> Vec<usize> {
+        let firsts = (0..self.parameters()).step_by(self.size());
+        firsts.flat_map(|first| indices.iter().map(move |k| first + k)).collect()
     }
 
     fn repeats(&self, i: usize, j: usize) -> bool {

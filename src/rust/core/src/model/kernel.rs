@@ -79,6 +79,16 @@ pub trait Kernel: Sync {
         Ok(true)
     }
 
+    /// The kernel of the coordinates `indices` alone, which must increase. It has the faster routes that they allow.
+    fn select<'b>(&'b self, _indices: &[usize]) -> Option<Box<dyn Kernel + 'b>> {
+        None
+    }
+
+    /// For each parameter of that selection, its number in this kernel.
+    fn selected_parameters(&self, _indices: &[usize]) -> Vec<usize> {
+        (0..self.parameters()).collect()
+    }
+
     /// Points for the coordinates, such that near ones are the most dependent.
     fn sites(&self) -> Option<Sites> {
         None

@@ -17,6 +17,23 @@ pub enum Matrix<'a> {
     Spec(Box<dyn Kernel + 'a>),
 }
 
+/// Some rows and columns of a matrix.
+pub enum Selection<'a> {
+    Whole(&'a Matrix<'a>),
+    Part(Matrix<'a>),
+    Entries(Mat<f64>),
+}
+
+impl Selection<'_> {
+    pub fn with<T>(&self, work: impl FnOnce(&Matrix) -> T) -> T {
+        match self {
+            Self::Whole(matrix) => work(matrix),
+            Self::Part(matrix) => work(matrix),
+            Self::Entries(entries) => work(&Matrix::Dense(entries.as_ref())),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
     Covariance,
@@ -92,6 +109,17 @@ impl<'a> Matrix<'a> {
             watch.check()
         })?;
         Ok(block)
+    }
+
+    /// The rows and columns `indices`, which must increase. A kernel that has a selection of its own stays a kernel.
+    pub fn select(&self, indices: &[usize], watch: &Watch) -> Outcome<Selection<'_>> {
+        if indices.len() == self.size() {
+            return Ok(Selection::Whole(self));
+        }
+        match self.kernel().and_then(|kernel| kernel.select(indices)) {
+            Some(kernel) => Ok(Selection::Part(Matrix::Spec(kernel))),
+            None => Ok(Selection::Entries(self.block(indices, indices, watch)?)),
+        }
     }
 
     pub fn to_dense(&self, watch: &Watch) -> Outcome<Mat<f64>> {

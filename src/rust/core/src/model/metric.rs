@@ -7,12 +7,13 @@ use crate::numeric::lanes::Lanes;
 use crate::numeric::{power_below, recycled};
 use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, MatRef};
+use std::borrow::Cow;
 
 /// The scaled distance is the length of `(S (s - t)) / ranges`, where S is an upper triangle with ones on its diagonal.
 /// Differences come first, since sites such as clock times lie far from the origin.
 pub struct Metric<'a> {
     /// One column for each axis.
-    locations: &'a [f64],
+    locations: Cow<'a, [f64]>,
     n: usize,
     ranges: Vec<f64>,
     /// The rows of S, to the right of the diagonal. They are empty unless the range is a matrix.
@@ -27,7 +28,7 @@ impl<'a> Metric<'a> {
     pub fn new(spec: &Spec<'a>) -> Self {
         let (n, range) = (spec.size(), spec.numbers("range"));
         let locations = Some(spec.numbers("points")).filter(|points| !points.is_empty());
-        let locations = locations.unwrap_or(spec.numbers("locations"));
+        let locations = Cow::from(locations.unwrap_or(spec.numbers("locations")));
         let axes = locations.len() / n;
         if range.len() <= axes {
             let ranges = (0..axes).map(|axis| recycled(range, axis)).collect();
@@ -49,6 +50,18 @@ impl<'a> Metric<'a> {
         let directions =
             (0..axes * axes).map(|entry| [row(&back, entry % axes), row(&turn, entry / axes)]).collect();
         Self { locations, n, ranges, shears: (0..axes).map(shear).collect(), directions }
+    }
+
+    /// Between the sites `indices` alone.
+    pub fn select(&self, indices: &[usize]) -> Metric<'static> {
+        let locations = self.locations.chunks(self.n).flat_map(|axis| indices.iter().map(|&k| axis[k]));
+        Metric {
+            locations: locations.collect(),
+            n: indices.len(),
+            ranges: self.ranges.clone(),
+            shears: self.shears.clone(),
+            directions: self.directions.clone(),
+        }
     }
 
     pub fn size(&self) -> usize {

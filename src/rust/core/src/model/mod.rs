@@ -8,6 +8,7 @@ pub mod factor;
 mod form;
 mod gaussian;
 mod kernel;
+mod leaps;
 mod matern;
 mod matrix;
 mod metric;
@@ -24,7 +25,7 @@ mod tridiagonal;
 
 use crate::failure::Outcome;
 pub use kernel::{Kernel, Members, Spec};
-pub use matrix::{Matrix, Role};
+pub use matrix::{Matrix, Role, Selection};
 pub use slopes::{Entries, EntrySlopes, Totals};
 
 type Builder = for<'a> fn(&Spec<'a>) -> Outcome<Box<dyn Kernel + 'a>>;

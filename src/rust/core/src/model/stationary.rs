@@ -12,11 +12,12 @@ use crate::numeric::lanes::{flat_mut, Lanes};
 use crate::numeric::recycled;
 use crate::numeric::small::*;
 use crate::vectorised;
+use std::sync::Arc;
 
 /// The step of a difference in the log of a distance.
 const STEP: f64 = 1e-4;
 
-pub trait Correlation: Sync {
+pub trait Correlation: Send + Sync {
     /// At a scaled distance, which may be infinite.
     fn at(&self, d: f64) -> f64;
 
@@ -72,14 +73,20 @@ pub type Move = fn(f64) -> [Square<2>; 2];
 
 struct Stationary<'a, C> {
     metric: Metric<'a>,
-    correlation: C,
+    /// Its tables serve every selection of the sites.
+    correlation: Arc<C>,
     variance: f64,
     nugget: &'a [f64],
 }
 
 pub fn build<'a>(spec: &Spec<'a>, correlation: impl Correlation + 'a) -> Outcome<Box<dyn Kernel + 'a>> {
     let (variance, nugget) = (spec.number("variance"), spec.numbers("nugget"));
-    Ok(Box::new(Stationary { metric: Metric::new(spec), correlation, variance, nugget }))
+    Ok(Box::new(Stationary {
+        metric: Metric::new(spec),
+        correlation: Arc::new(correlation),
+        variance,
+        nugget,
+    }))
 }
 
 impl<C: Correlation> Kernel for Stationary<'_, C> {
@@ -165,6 +172,12 @@ impl<C: Correlation> Kernel for Stationary<'_, C> {
 
     fn is_semidefinite(&self) -> Outcome<bool> {
         Ok(self.correlation.is_valid(self.metric.dimensions()))
+    }
+
+    fn select<'b>(&'b self, indices: &[usize]) -> Option<Box<dyn Kernel + 'b>> {
+        let (metric, correlation) = (self.metric.select(indices), self.correlation.clone());
+        let selection = Stationary { metric, correlation, variance: self.variance, nugget: self.nugget };
+        (self.nugget.len() == 1).then(|| Box::new(selection) as Box<dyn Kernel>)
     }
 
     fn sites(&self) -> Option<Sites> {

@@ -7,6 +7,7 @@ pub mod direct;
 pub mod excursion;
 pub mod expectation;
 pub mod gradient;
+pub mod groups;
 pub mod probability;
 pub mod problem;
 pub mod quantile;

@@ -47,7 +47,10 @@ pub fn detect(
     let one = |order: &[usize]| realise(n, |i, j| along(order, i, j)).map(Ranked::One).map(Exact::new);
     let two = |order: &[usize]| realise(n, |i, j| along(order, i, j)).map(Ranked::Two).map(Exact::new);
     let of_factors = |latent: &Latent| {
-        let (model, all) = (Factor { diag: &latent.diag, loadings: &latent.loadings }, Vec::from_iter(0..n));
+        let (model, all) = (
+            Factor { diag: (&latent.diag).into(), loadings: (&latent.loadings).into() },
+            Vec::from_iter(0..n),
+        );
         let form = model.state_space(&all)?;
         filtered(&form, n, watch)
     };

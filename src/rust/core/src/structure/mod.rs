@@ -6,6 +6,7 @@ pub mod factored;
 mod filter;
 mod forest;
 pub mod latent;
+pub mod law;
 pub mod misfit;
 pub mod parents;
 pub mod parts;

@@ -3,9 +3,9 @@
 
 use super::rows::{evaluate, normalise, Block, Row};
 use crate::ep::parallel::{propagate, Patience};
-use crate::ep::site::{Approximation, Sites};
 use crate::estimate::Job;
 use crate::failure::{Failure, Outcome};
+use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
 use crate::methods::montecarlo::Points;
 use crate::numeric::dense;
@@ -50,7 +50,7 @@ fn cholesky<const K: usize>(matrix: Square<K>, watch: &Watch) -> Outcome<Mat<f64
 /// The factors' mean and a root of their covariance, given the observed values and a site on each other coordinate.
 fn given_sites<const K: usize>(
     rows: &[Row<K>],
-    sites: &Sites,
+    sites: &StandIns,
     watch: &Watch,
 ) -> Outcome<(Vector<K>, Square<K>)> {
     let (mut precision, mut shift) = (diagonal::<K>(1.0), [0.0; K]);
@@ -68,7 +68,7 @@ fn given_sites<const K: usize>(
     Ok((apply(axes, apply(transpose(axes), shift)), axes))
 }
 
-fn approximate<const K: usize>(rows: &[Row<K>], sites: &Sites, watch: &Watch) -> Outcome<Approximation> {
+fn approximate<const K: usize>(rows: &[Row<K>], sites: &StandIns, watch: &Watch) -> Outcome<Approximation> {
     let ((mean, axes), mut fit) =
         (given_sites(rows, sites, watch)?, Approximation::of_prior(vec![1.0; rows.len()]));
     let across = transpose(axes);
@@ -100,7 +100,7 @@ impl<'a, const K: usize> Proposal<'a, K> {
                 row.interval
             }
         }));
-        let (none, watch) = (Sites::none(rows.len()), job.watch);
+        let (none, watch) = (StandIns::none(rows.len()), job.watch);
         let start = approximate(rows, &none, watch)?;
         let (sites, _) = propagate(&bounds, Patience::FOR_A_PROPOSAL, (none, start), |sites, _| {
             approximate(rows, sites, watch)

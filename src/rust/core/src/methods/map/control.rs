@@ -4,11 +4,11 @@
 //! node's innovation, and g the derivative in z of the log density given the data. For any y, Stein's identity says that
 //! `g y + dy/dz` has mean zero. Adding the right share of it to the score leaves only what the data say.
 
-use super::field::{Field, Fit};
 use super::proposal::{Batch, Draws, Proposal, BATCH};
 use crate::condition::pattern::Class;
 use crate::estimate::Job;
 use crate::failure::Outcome;
+use crate::gaussian::map::field::{Field, Fit};
 use crate::linalg::probes::{combine, distribute};
 use crate::methods::montecarlo::Points;
 use crate::numeric::lanes::Lanes;

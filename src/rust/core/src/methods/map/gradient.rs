@@ -1,10 +1,10 @@
 //! The gradient in a kernel's parameters on a map: the sums over the draws, and the errors of the draws and the neighbours.
 
-use super::field::Field;
 use super::proposal::Batch;
 use super::scores::{Outline, Scores};
 use crate::estimate::Estimate;
 use crate::failure::Outcome;
+use crate::gaussian::map::field::Field;
 use crate::methods::Law;
 use crate::score::{Collector, Derivatives, Errors, Runs};
 

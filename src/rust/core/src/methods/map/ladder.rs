@@ -3,18 +3,18 @@
 //! The neighbours double from rung to rung. What each doubling does to log P is known without draws, from the Gaussian
 //! integral at frozen sites. The climb ends when that has become small.
 
-use super::field::{Field, Fit};
 use super::gradient;
-use super::layout::Layout;
 use super::sampler::{Bias, Sampler};
 use super::scores::{Outline, Scores};
 use crate::condition::pattern::Class;
-use crate::ep::parallel::Patience;
+use crate::ep::parallel::{propagate, Patience};
 use crate::estimate::{Estimate, Job, Marginal, Slopes};
 use crate::failure::Outcome;
+use crate::gaussian::map::field::{Field, Fit, IN_A_ROUND};
+use crate::gaussian::map::layout::Layout;
 use crate::methods::Law;
 use crate::numeric::ramp;
-use crate::watch::Progress;
+use crate::watch::{Progress, Watch};
 
 const RUNGS: [usize; 5] = [15, 30, 60, 120, 200];
 /// A rung is affordable if the nodes times the cube of its neighbours are at most this.
@@ -24,8 +24,8 @@ const SMALL_BIAS: f64 = 0.05;
 /// The neighbours of expectation propagation's own answer.
 const APPROXIMATE: usize = 30;
 /// The sites must have converged as a whole. Stopped early, they leave a drift across the map that no window can hold.
-const FOR_WINDOWS: Patience = Patience { mismatch: 3e-5, rounds: 80 };
-const FOR_AN_ANSWER: Patience = Patience { mismatch: 1e-7, rounds: 80 };
+const FOR_WINDOWS: Patience = Patience { mismatch: 3e-5, rounds: 80, step: 0.7 };
+const FOR_AN_ANSWER: Patience = Patience { mismatch: 1e-7, rounds: 80, step: 0.7 };
 
 /// The numbers of neighbours in turn. The user's own is bracketed, so that its bias shows.
 pub fn rungs(given: Option<usize>, nodes: usize) -> Vec<usize> {
@@ -104,7 +104,7 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
     let progress = Progress::new(watch);
     if wanted.approximate {
         let field = Field::new(layout, settings.neighbours.unwrap_or(APPROXIMATE), None, job)?;
-        let fit = field.improve(field.given(None, watch)?, FOR_AN_ANSWER, || (), watch)?;
+        let fit = improve(&field, field.given(None, watch)?, FOR_AN_ANSWER, || (), watch)?;
         return Ok(with_pinned(&field, approximate(&field, &fit, n), job));
     }
     let mut rungs = rungs(settings.neighbours, nodes + layout.pinned.len());
@@ -136,7 +136,8 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
         match &mut asked {
             Some((.., since)) => *since = since.join(&change, |a, b| a + b),
             None => {
-                fit = field.improve(
+                fit = improve(
+                    &field,
                     fit,
                     if count <= RUNGS[1] { FOR_WINDOWS } else { Patience::FOR_A_PROPOSAL },
                     || stage.advance(0.03),
@@ -198,9 +199,29 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
     Ok(mixed)
 }
 
+/// Expectation propagation. `after_round` is told of each.
+fn improve(
+    field: &Field,
+    fit: Fit,
+    patience: Patience,
+    mut after_round: impl FnMut(),
+    watch: &Watch,
+) -> Outcome<Fit> {
+    let (start, mut means) = ((fit.stand_ins.clone(), fit.approximation.clone()), None::<Vec<f64>>);
+    let mut last = None;
+    propagate(&field.intervals(), patience, start, |stand_ins, _| {
+        let posterior = last.insert(field.posterior(stand_ins.clone(), true, watch)?);
+        let next = field.fit(posterior, means.as_ref().unwrap_or(&fit.means), IN_A_ROUND, watch)?;
+        means = Some(next.means).filter(|means| means.iter().all(|x| x.is_finite()));
+        after_round();
+        Ok(next.approximation)
+    })?;
+    last.zip(means).map_or(Ok(fit), |(posterior, means)| field.complete(&posterior, &means, watch))
+}
+
 /// Expectation propagation's own answer, in the law's coordinates.
 fn approximate(field: &Field, fit: &Fit, n: usize) -> Estimate {
-    let own = fit.approximation.estimate(&fit.sites, &field.intervals());
+    let own = fit.approximation.estimate(&fit.stand_ins, &field.intervals());
     let (mut marginals, mut slopes) = (vec![Marginal::default(); n], vec![Slopes::default(); n]);
     for (s, site) in field.layout.sites.iter().enumerate() {
         (marginals[site.coordinate], slopes[site.coordinate]) = match site.class {

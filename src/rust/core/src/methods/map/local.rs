@@ -2,9 +2,7 @@
 //! from a window of half the width shows the bias.
 
 use super::control::Control;
-use super::field::{Field, Fit};
 use super::gradient::{accumulate, nearest_tiles, Means, ScoreSums, RUNS};
-use super::layout::Site;
 use super::proposal::{Batch, Draws, Proposal};
 use super::scores::Scores;
 use super::windows::relative;
@@ -12,6 +10,8 @@ use crate::condition::pattern::Class;
 use crate::ep::chain::Spread;
 use crate::estimate::{Job, Marginal, Pair, Slopes};
 use crate::failure::Outcome;
+use crate::gaussian::map::field::{Field, Fit};
+use crate::gaussian::map::layout::Site;
 use crate::interval::Interval;
 use crate::linalg::probes::{combine, distribute};
 use crate::methods::montecarlo::{common_log_scale, pool, term_sum, unmet, Seen, REACH};

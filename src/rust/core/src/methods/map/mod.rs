@@ -3,34 +3,28 @@
 
 mod chains;
 mod control;
-mod field;
 mod gradient;
 mod ladder;
-mod layout;
 mod local;
 mod proposal;
 mod sampler;
 mod scores;
-mod tiles;
 mod windows;
 
 use super::method::{Case, Conditioning, Law, Method, Offer};
 use super::montecarlo::is_poor;
 use crate::estimate::{Estimate, Family, Job, Wanted};
 use crate::failure::{check_size, Failure, Outcome};
+use crate::gaussian::map::field::TOO_SMOOTH;
+use crate::gaussian::map::layout::{Layout, KEPT};
 use crate::interval::Interval;
 use crate::model::Role;
 use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::observable::{Factor, Scaled};
 use crate::structure::factored::Factored;
-use layout::Layout;
 
 /// An approximation must save at least this many seconds to be preferred to the dense method, which has no bias.
 const HANDICAP: f64 = 1.5;
-
-/// The shares of the noise that stay in the field, in turn. The first only lets near repeats be factored. The others
-/// roughen a field that is too smooth for the incomplete factor, at the cost of a larger bias.
-const KEPT: [f64; 3] = [1e-6, 0.03, 1.0];
 
 pub struct Map;
 
@@ -97,11 +91,12 @@ impl Method for Map {
             let estimate = solve(law, Some(&Layout::of_precision(precision, intervals, job)?), job)?;
             return Ok(Estimate { log_volume: Some(precision.factor.log_volume()), ..estimate });
         };
-        let (indices, mut outcome) = (&law.part.indices, Err(field::TOO_SMOOTH));
+        let (indices, mut outcome) = (&law.part.indices, Err(TOO_SMOOTH));
         let has_noise = indices.iter().any(|&k| kernel.noise(k) > 0.0);
         for &kept in &KEPT[..if has_noise { KEPT.len() } else { 1 }] {
             if matches!(outcome, Err(Failure::Unsupported(_))) {
-                outcome = solve(law, Layout::of_kernel(kernel, indices, intervals, kept, job)?.as_ref(), job);
+                outcome =
+                    solve(law, Layout::of_kernel(kernel, indices, intervals, kept, None, job)?.as_ref(), job);
             }
         }
         outcome

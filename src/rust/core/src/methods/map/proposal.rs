@@ -4,11 +4,11 @@
 //! sites divided out and their intervals put in, which leaves a log weight. Where the factor is incomplete, a further
 //! weight makes up for what it dropped. Draws are measured from the fit's means.
 
-use super::field::{Field, Fit};
-use super::layout::Layout;
 use crate::condition::pattern::Class;
 use crate::estimate::Job;
 use crate::failure::Outcome;
+use crate::gaussian::map::field::{Field, Fit};
+use crate::gaussian::map::layout::Layout;
 use crate::interval::Interval;
 use crate::linalg::probes::combine;
 use crate::linalg::sparse::Sparse;
@@ -102,7 +102,7 @@ impl<'a> Proposal<'a> {
         let (layout, n) = (field.layout, field.layout.nodes());
         let sites = || layout.sites.iter().enumerate();
         let bites = sites().map(|(s, site)| {
-            (site.interval.width, fit.sites.precisions[s], field.variances[site.node] + site.noise)
+            (site.interval.width, fit.stand_ins.precisions[s], field.variances[site.node] + site.noise)
         });
         let (usual, own_precisions) = (KAPPA + closedness(bites), field.prior.factor.precision_diagonal());
         let mut diagonal = vec![0.0; n];

@@ -2,15 +2,15 @@
 //! coordinates.
 
 use super::chains::{self, Chains};
-use super::field::{Field, Fit};
 use super::gradient::Means;
 use super::local::{Local, Pooled};
 use super::proposal::{Draws, Proposal, BATCH};
-use super::tiles::WIDEST;
 use super::windows::{log_mean, LogMean, WindowSums};
 use crate::condition::pattern::Class;
 use crate::estimate::{Estimate, Job, Marginal, Slopes};
 use crate::failure::{check_room, Outcome};
+use crate::gaussian::map::field::{Field, Fit};
+use crate::gaussian::map::tiles::WIDEST;
 use crate::methods::montecarlo::{in_waves, more_draws, Hazards, Points, REPLICATES, TOLERANCE};
 use crate::numeric::lanes::{flat, LANES};
 use crate::numeric::random::{branch, Random};

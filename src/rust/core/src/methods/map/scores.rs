@@ -5,9 +5,9 @@
 //! half the mean of the second derivative of its likelihood in its mean, over that likelihood.
 
 use super::control::{on_innovations, Regressions};
-use super::field::{Field, Fit};
 use super::proposal::{Batch, BATCH};
 use crate::failure::Outcome;
+use crate::gaussian::map::field::{Field, Fit};
 use crate::linalg::probes::{combine, combine_each, distribute, walk};
 use crate::linalg::sparse::dot;
 use crate::linalg::vecchia::FactorSlopes;
@@ -105,7 +105,7 @@ impl<'a> Scores<'a> {
         let (layout, count, prior) = (self.field.layout, self.count(), &self.field.prior.factor.0);
         let mut tiles = vec![Batch::default(); layout.tiles.count() * count];
         let mut pinned = vec![Batch::default(); self.pulls.len()];
-        let ((factor, precisions), mut nodes) = (self.field.factor_given(&fit.sites, watch)?, Vec::new());
+        let ((factor, precisions), mut nodes) = (self.field.factor_given(&fit.stand_ins, watch)?, Vec::new());
         vectorised!({
             walk(
                 &factor,

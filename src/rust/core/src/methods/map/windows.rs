@@ -11,7 +11,7 @@
 //! changes show the bias. The widest holds every tile, and is unbiased for P.
 
 use super::proposal::Batch;
-use super::tiles::{Tiles, WIDEST};
+use crate::gaussian::map::tiles::{Tiles, WIDEST};
 use crate::methods::montecarlo::{favour_least, Jackknife, Total, REPLICATES, STUDENT};
 use crate::numeric::ramp;
 use crate::vectorised;

@@ -7,14 +7,14 @@ use super::proposal::{Cloud, Fitted, Step};
 use super::resampling::Lineage;
 use super::tilting::minimax_tilt;
 use crate::ep::parallel::{propagate, Patience};
-use crate::ep::site::{Approximation, Sites};
 use crate::estimate::{Estimate, Job};
 use crate::failure::Outcome;
+use crate::gaussian::dense::{approximate, factor_with_stand_ins};
+use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
 use crate::linalg::pivot;
 use crate::numeric::dense::{self, Pivoted};
 use crate::numeric::lanes::{flat, flat_mut, Lanes, LANES};
-use crate::numeric::sum::Sum;
 use crate::numeric::tails::tails;
 use crate::vectorised;
 use crate::watch::Watch;
@@ -47,7 +47,7 @@ pub struct DenseFit<'a> {
     intervals: &'a [Interval],
     variances: Vec<f64>,
     noise: &'a [f64],
-    sites: Sites,
+    sites: StandIns,
     fit: Approximation,
 }
 
@@ -70,7 +70,7 @@ impl<'a> DenseFit<'a> {
         let variances: Vec<f64> = (0..n).map(|k| covariance[(k, k)].max(1e-300)).collect();
         let patience =
             if job.wanted.approximate { Patience::FOR_AN_ANSWER } else { Patience::FOR_A_PROPOSAL };
-        let prior = (Sites::none(n), Approximation::of_prior(variances.clone()));
+        let prior = (StandIns::none(n), Approximation::of_prior(variances.clone()));
         let (sites, fit) = propagate(intervals, patience, prior, |sites, _| {
             approximate(covariance.as_ref(), &variances, sites, job.watch)
         })?;
@@ -82,7 +82,7 @@ impl<'a> DenseFit<'a> {
         let mut estimate = self.fit.estimate(&self.sites, self.intervals);
         if job.wanted.covariance {
             let (roots, factor) =
-                factor_with_sites(self.covariance.as_ref(), &self.variances, &self.sites, job.watch)?;
+                factor_with_stand_ins(self.covariance.as_ref(), &self.variances, &self.sites, job.watch)?;
             let mut half = Mat::from_fn(roots.len(), roots.len(), |i, j| roots[i] * self.covariance[(i, j)]);
             dense::solve_lower(factor.as_ref(), half.as_mut(), job.watch)?;
             dense::add_gram(
@@ -150,48 +150,6 @@ impl<'a> DenseFit<'a> {
 
 fn covariance_times(factor: MatRef<f64>, x: &[f64]) -> Vec<f64> {
     dense::times(factor, &dense::times(factor.transpose(), x))
-}
-
-/// The roots of the sites' precisions, S, and the Cholesky factor of B = I + S Sigma S. With them Sigma is never inverted.
-fn factor_with_sites(
-    covariance: MatRef<f64>,
-    variances: &[f64],
-    sites: &Sites,
-    watch: &Watch,
-) -> Outcome<(Vec<f64>, Mat<f64>)> {
-    let n = variances.len();
-    let roots: Vec<f64> = (0..n).map(|k| sites.precisions[k].max(1e-30 / variances[k]).sqrt()).collect();
-    let factor = dense::cholesky(
-        Mat::from_fn(n, n, |i, j| f64::from(i == j) + roots[i] * covariance[(i, j)] * roots[j]),
-        watch,
-    )?;
-    Ok((roots, factor))
-}
-
-fn approximate(
-    covariance: MatRef<f64>,
-    variances: &[f64],
-    sites: &Sites,
-    watch: &Watch,
-) -> Outcome<Approximation> {
-    let (n, (roots, factor)) = (variances.len(), factor_with_sites(covariance, variances, sites, watch)?);
-    let inverse = dense::invert_lower(factor.as_ref(), watch)?;
-    let scaled: Vec<f64> = (0..n).map(|k| sites.shifts[k] / roots[k]).collect();
-    let tilt: Vec<f64> =
-        covariance_times(inverse.transpose(), &scaled).iter().zip(&roots).map(|(x, root)| x * root).collect();
-    // The diagonal b of the inverse of B is near 1 for a weak site, so 1 - b is built up from its parts.
-    let mut excess: Vec<f64> = (0..n).map(|k| roots[k] * roots[k] * variances[k]).collect();
-    for j in 0..n {
-        excess.iter_mut().zip(factor.col_as_slice(j)).skip(j + 1).for_each(|(excess, x)| *excess -= x * x);
-    }
-    let cavity = |k: usize| {
-        let (below, own) = (inverse.get(k + 1.., k).squared_norm_l2(), inverse[(k, k)].powi(2));
-        ((excess[k] * own - below) / ((own + below) * roots[k] * roots[k])).max(1e-14 * variances[k])
-    };
-    let mean = dense::times(covariance, &tilt);
-    let log_ratio =
-        -dense::log_diagonal(factor.as_ref()) - 0.5 * Sum::of(mean.iter().zip(&tilt).map(|(m, t)| m * t));
-    Ok(Approximation { mean, cavities: (0..n).map(cavity).collect(), tilt, log_ratio })
 }
 
 impl DenseFamily {

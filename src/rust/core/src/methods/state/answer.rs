@@ -1,16 +1,16 @@
 //! Answers a question about a series, in its own order: exactly if nothing is bounded, by expectation propagation if that
 //! is allowed, and otherwise by sampling.
 
-use super::form::Form;
 use super::gradient::Sampled;
 use super::proposal::Proposal;
 use super::sampler::Sampler;
-use super::series::{Kind, Series};
-use super::smoother::{pinned_sds, Smoothed};
 use crate::ep::parallel::{propagate, Patience};
-use crate::ep::site::{Approximation, Sites};
 use crate::estimate::{Estimate, Job, Marginal, Slopes, Wanted};
 use crate::failure::Outcome;
+use crate::gaussian::series::filter::{Kind, Series};
+use crate::gaussian::series::form::Form;
+use crate::gaussian::series::smoother::{pinned_sds, Smoothed};
+use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
 use crate::linalg::pivot::ROUNDING;
 use crate::methods::montecarlo::{closedness, strength};
@@ -21,7 +21,7 @@ use crate::score;
 use crate::tolerance::BY_RANK;
 
 /// Windows need sites that have settled all along the series.
-const FOR_WINDOWS: Patience = Patience { mismatch: 1e-5, rounds: 100 };
+const FOR_WINDOWS: Patience = Patience { mismatch: 1e-5, rounds: 100, step: 0.7 };
 /// The share of its precision that a weak site keeps in the proposal, before what closed intervals and noise add.
 const KAPPA: f64 = 0.33;
 /// A site also keeps this much of the rest, times the share of its cavity's variance that it removes.
@@ -40,7 +40,7 @@ pub struct Question<'a> {
 impl Question<'_> {
     pub fn answer(&self) -> Outcome<Estimate> {
         let (Self { series, intervals, job, .. }, Job { wanted, watch, .. }) = (*self, self.job);
-        let none = Sites::none(series.len());
+        let none = StandIns::none(series.len());
         let prior = Smoothed::new(series, intervals, &none, watch)?;
         let is_exact = !series.kinds.contains(&Kind::Bounded);
         let exact = is_exact.then(|| self.exact(&prior)).transpose()?;
@@ -55,7 +55,7 @@ impl Question<'_> {
         let (start, bounds) = ({ prior }.approximation, self.bounds());
         let variances = start.cavities.clone();
         let patience = if wanted.approximate { Patience::FOR_AN_ANSWER } else { FOR_WINDOWS };
-        let smooth = |sites: &Sites| Smoothed::new(series, intervals, sites, watch);
+        let smooth = |sites: &StandIns| Smoothed::new(series, intervals, sites, watch);
         let (sites, fit) =
             propagate(&bounds, patience, (none, start), |sites, _| Ok(smooth(sites)?.approximation))?;
         if wanted.approximate && wanted.check_marginal().is_ok() {
@@ -133,9 +133,9 @@ impl Question<'_> {
         }
     }
 
-    /// Sites with the same mean and less precision. At full strength the weights would have a heavy tail on each open
+    /// StandIns with the same mean and less precision. At full strength the weights would have a heavy tail on each open
     /// side of the box.
-    fn weakened(&self, mut sites: Sites, fit: &Approximation, variances: &[f64]) -> Sites {
+    fn weakened(&self, mut sites: StandIns, fit: &Approximation, variances: &[f64]) -> StandIns {
         let bounded = || (0..variances.len()).filter(|&k| self.series.kinds[k] == Kind::Bounded);
         let closed =
             closedness(bounded().map(|k| (self.intervals[k].width, sites.precisions[k], variances[k])));

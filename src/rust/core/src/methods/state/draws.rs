@@ -3,10 +3,10 @@
 
 use super::pilot::Pilot;
 use super::proposal::{Cloud, Proposal, Source};
-use super::series::Kind;
 use super::windows::relative;
 use crate::estimate::{Estimate, Job};
 use crate::failure::{check_size, Outcome};
+use crate::gaussian::series::filter::Kind;
 use crate::interval::Interval;
 use crate::methods::montecarlo::{in_waves, Points};
 use crate::numeric::lanes::{flat, Lanes, LANES};

@@ -3,8 +3,8 @@
 use super::local::Sums;
 use super::pilot::Pilot;
 use super::proposal::{Cloud, Proposal, TILE};
-use super::series::Kind;
 use crate::failure::{check_room, Outcome};
+use crate::gaussian::series::filter::Kind;
 use crate::numeric::lanes::Lanes;
 use crate::score::band::{Band, Banded, Moments};
 use crate::score::{Runs, GROUPS};

@@ -4,10 +4,10 @@
 use super::gradient::{Partners, Sampled};
 use super::pilot::Pilot;
 use super::proposal::{Cloud, Proposal};
-use super::series::Kind;
-use super::smoother::pinned_sds;
 use crate::estimate::{Estimate, Job, Marginal, Slopes};
 use crate::failure::Outcome;
+use crate::gaussian::series::filter::Kind;
+use crate::gaussian::series::smoother::pinned_sds;
 use crate::interval::Interval;
 use crate::methods::montecarlo::{uniform_marginal, REPLICATES, STUDENT};
 use crate::numeric::lanes::Lanes;

@@ -2,10 +2,10 @@
 //! doubling it then changes little.
 
 use super::proposal::{Proposal, TILE};
-use super::root::{combine, spread};
-use super::series::{Kind, Series};
-use crate::ep::site::Sites;
 use crate::failure::Outcome;
+use crate::gaussian::series::filter::{Kind, Series};
+use crate::gaussian::series::root::{combine, spread};
+use crate::gaussian::StandIns;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::random::Random;
 use crate::numeric::tails::tails;
@@ -46,7 +46,7 @@ pub fn filter_span(series: &Series, watch: &Watch) -> Outcome<usize> {
 ///
 /// Sixteen paths are drawn from the approximation. For each j a copy of their state is taken every 2^(j + 1) tiles, and
 /// moves on without shocks.
-pub fn memory(proposal: &Proposal, sites: &Sites, watch: &Watch) -> Outcome<Vec<f64>> {
+pub fn memory(proposal: &Proposal, sites: &StandIns, watch: &Watch) -> Outcome<Vec<f64>> {
     let (series, guide, size) = (proposal.series, &proposal.smoothed.guide, proposal.series.size);
     let levels = proposal.tiles.len().next_power_of_two().ilog2() as usize;
     let mut states = vec![Lanes::ZERO; (levels + 1) * size];

@@ -4,17 +4,13 @@
 
 mod answer;
 mod draws;
-mod form;
 mod gradient;
 mod lattice;
 mod local;
 mod memory;
 mod pilot;
 mod proposal;
-mod root;
 mod sampler;
-mod series;
-mod smoother;
 mod terms;
 mod windows;
 
@@ -22,6 +18,8 @@ use super::method::{Case, Conditioning, Law, Method, Offer};
 use super::montecarlo::is_poor;
 use crate::estimate::{Estimate, Family, Job};
 use crate::failure::{check_size, Failure, Outcome};
+use crate::gaussian::series::filter::{Kind, Series};
+use crate::gaussian::series::form::Form;
 use crate::interval::Interval;
 use crate::linalg::sparse::places;
 use crate::linalg::square_root::MOST_ROWS;
@@ -30,8 +28,6 @@ use crate::numeric::sum::Sum;
 use crate::observable::Factor;
 use answer::Question;
 use faer::Mat;
-use form::Form;
-use series::{Kind, Series};
 
 /// The dense path can draw exactly from up to this many bounded coordinates, and integrate `MOST_ROWS` exactly.
 const DENSE_DRAWS_EXACTLY: usize = 400;

@@ -2,10 +2,10 @@
 //! later sites. States and draws are measured from the approximation's mean.
 
 use super::lattice::{self, MULTIPLIER};
-use super::series::{Kind, Series};
-use super::smoother::Smoothed;
-use crate::ep::site::Sites;
 use crate::failure::{Failure, Outcome};
+use crate::gaussian::series::filter::{Kind, Series};
+use crate::gaussian::series::smoother::Smoothed;
+use crate::gaussian::StandIns;
 use crate::interval::Interval;
 use crate::methods::montecarlo::{Axis, Points};
 use crate::numeric::lanes::{Lanes, LANES};
@@ -95,7 +95,7 @@ impl Cloud {
 }
 
 impl<'a> Proposal<'a> {
-    pub fn new(series: &'a Series, intervals: &[Interval], sites: &Sites, watch: &Watch) -> Outcome<Self> {
+    pub fn new(series: &'a Series, intervals: &[Interval], sites: &StandIns, watch: &Watch) -> Outcome<Self> {
         let smoothed = Smoothed::new(series, intervals, sites, watch)?;
         let (fit, n) = (&smoothed.approximation, series.len());
         let (mut constant, mut generator, mut cuts) = (Sum::default(), 1u32, Vec::with_capacity(n));

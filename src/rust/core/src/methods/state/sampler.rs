@@ -6,12 +6,12 @@ use super::local::{Local, Running};
 use super::memory::{memory, span};
 use super::pilot::Pilot;
 use super::proposal::{Cloud, Proposal, Source};
-use super::series::Kind;
 use super::terms::Terms;
 use super::windows::{log_mean, Windows};
-use crate::ep::site::Sites;
 use crate::estimate::{Estimate, Job};
 use crate::failure::{check_room, Failure, Outcome};
+use crate::gaussian::series::filter::Kind;
+use crate::gaussian::StandIns;
 use crate::interval::Interval;
 use crate::methods::montecarlo::{
     in_waves, more_draws, Hazards, FEWEST_EFFECTIVE, REPLICATES, TOLERANCE, USUAL_DRAWS,
@@ -56,7 +56,7 @@ pub fn pass_seconds(places: usize, drawn: usize, work: usize) -> f64 {
 #[derive(Clone, Copy)]
 pub struct Sampler<'a> {
     pub proposal: &'a Proposal<'a>,
-    pub sites: &'a Sites,
+    pub sites: &'a StandIns,
     pub intervals: &'a [Interval],
     /// Given the observed values alone.
     pub variances: &'a [f64],

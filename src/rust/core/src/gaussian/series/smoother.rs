@@ -1,10 +1,10 @@
 //! The series given its observed values and Gaussian sites: a square-root information filter backwards, and then the
 //! means and variances forwards.
 
+use super::filter::{Kind, Series};
 use super::root::{combine, spread, Root};
-use super::series::{Kind, Series};
-use crate::ep::site::{Approximation, Sites};
 use crate::failure::Outcome;
+use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
 use crate::numeric::lanes::Lanes;
 use crate::numeric::normal::LOG_ROOT_2PI;
@@ -26,7 +26,7 @@ impl Guide {
     fn new(
         series: &Series,
         value: &dyn Fn(usize) -> Option<f64>,
-        sites: &Sites,
+        sites: &StandIns,
         watch: &Watch,
     ) -> Outcome<Self> {
         let (n, size) = (series.len(), series.size);
@@ -82,7 +82,7 @@ impl Guide {
 
 /// Each coordinate's sd given all others that are not missing.
 pub fn pinned_sds(series: &Series, watch: &Watch) -> Outcome<Vec<f64>> {
-    let guide = Guide::new(series, &|_| Some(0.0), &Sites::none(0), watch)?;
+    let guide = Guide::new(series, &|_| Some(0.0), &StandIns::none(0), watch)?;
     Ok(guide.sds.iter().zip(&series.sds).map(|(share, sd)| share * sd).collect())
 }
 
@@ -96,7 +96,7 @@ pub struct Smoothed {
 }
 
 impl Smoothed {
-    pub fn new(series: &Series, intervals: &[Interval], sites: &Sites, watch: &Watch) -> Outcome<Self> {
+    pub fn new(series: &Series, intervals: &[Interval], sites: &StandIns, watch: &Watch) -> Outcome<Self> {
         let (n, size) = (series.len(), series.size);
         let value = |k: usize| intervals[k].is_observed().then_some(intervals[k].lower);
         let guide = Guide::new(series, &value, sites, watch)?;

@@ -1,74 +1,50 @@
-//! The step of expectation propagation: the Gaussian site that does to a normal law what an interval does.
+//! Gaussian stand-ins for potentials, and what a normal law becomes when it is multiplied by them.
 
 use crate::estimate::{Estimate, Marginal, Slopes};
 use crate::interval::Interval;
-use crate::numeric::normal::{Truncated, LOG_ROOT_2PI};
+use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::numeric::sum::Sum;
 
-/// The site `exp(shift x - precision x^2 / 2)`, and the truncated law that it matches.
-#[derive(Clone, Copy)]
-pub struct Matched {
-    pub precision: f64,
-    pub shift: f64,
-    pub centre: f64,
-    /// The share of the variance that is left.
-    pub share: f64,
-    /// In standard units.
-    pub law: Truncated,
-}
-
-impl Matched {
-    /// The site leaves at least the share `narrowest` of the variance.
-    #[inline]
-    pub fn new(interval: &Interval, mean: f64, variance: f64, narrowest: f64) -> Self {
-        let sd = variance.sqrt();
-        let law = interval.from(mean).times(sd.recip()).truncated();
-        let (centre, share) = (interval.clamp(mean + sd * law.mean), law.variance.clamp(narrowest, 1.0));
-        let precision = (share.recip() - 1.0) / variance;
-        Self { precision, shift: precision * centre + law.mean / sd, centre, share, law }
-    }
-}
-
-/// Site k is `exp(shifts[k] x - precisions[k] x^2 / 2)`.
+/// Stand-in k is `exp(shifts[k] x - precisions[k] x^2 / 2)`.
 #[derive(Clone, Debug)]
-pub struct Sites {
+pub struct StandIns {
     pub precisions: Vec<f64>,
     pub shifts: Vec<f64>,
 }
 
-impl Sites {
+impl StandIns {
     pub fn none(n: usize) -> Self {
         Self { precisions: vec![0.0; n], shifts: vec![0.0; n] }
     }
 }
 
-/// The Gaussian law times the sites.
+/// The Gaussian law times the stand-ins.
 #[derive(Clone, Debug, Default)]
 pub struct Approximation {
     pub mean: Vec<f64>,
     /// The law's own precision times `mean`.
     pub tilt: Vec<f64>,
-    /// Each coordinate's variance with its own site left out.
+    /// Each coordinate's variance with its own stand-in left out.
     pub cavities: Vec<f64>,
     /// The log of the law's density at `mean` over the approximation's.
     pub log_ratio: f64,
 }
 
 impl Approximation {
-    /// With no sites.
+    /// With no stand-ins.
     pub fn of_prior(variances: Vec<f64>) -> Self {
         let zeros = vec![0.0; variances.len()];
         Self { mean: zeros.clone(), tilt: zeros, cavities: variances, log_ratio: 0.0 }
     }
 
-    /// The mean and the variance of a coordinate with its own site left out.
+    /// The mean and the variance of a coordinate with its own stand-in left out.
     pub fn cavity(&self, k: usize) -> (f64, f64) {
         (self.mean[k] - self.cavities[k] * self.tilt[k], self.cavities[k])
     }
 
     /// Expectation propagation's own answer (Rasmussen and Williams, Gaussian Processes for Machine Learning, equation
     /// 3.65). It has no error bound.
-    pub fn estimate(&self, sites: &Sites, intervals: &[Interval]) -> Estimate {
+    pub fn estimate(&self, stand_ins: &StandIns, intervals: &[Interval]) -> Estimate {
         let (mut estimate, mut total) = (Estimate::default(), Sum::default());
         for (k, interval) in intervals.iter().enumerate() {
             let (mean, variance) = self.cavity(k);
@@ -76,7 +52,7 @@ impl Approximation {
             let law = standard.truncated();
             total.add(
                 law.log_mass()
-                    + 0.5 * ((sites.precisions[k] * variance).ln_1p() + variance * self.tilt[k].powi(2)),
+                    + 0.5 * ((stand_ins.precisions[k] * variance).ln_1p() + variance * self.tilt[k].powi(2)),
             );
             let density = |z: f64| (-0.5 * z * z - LOG_ROOT_2PI - law.log_mass()).exp() / sd;
             let (mean, variance) = (interval.clamp(mean + sd * law.mean), variance * law.variance);

@@ -2,10 +2,10 @@
 
 use crate::failure::{Failure, Outcome};
 use crate::linalg::sparse::places;
-use crate::methods::Law;
 use crate::model::banded::Band;
 use crate::model::dynamics::{Dynamics, LARGEST_STATE};
 use crate::model::{Matrix, Role};
+use crate::structure::law::Law;
 use crate::watch::Watch;
 
 const NO_STATE: Failure = Failure::Unsupported("the matrix has no small state");
@@ -24,10 +24,17 @@ pub struct Form {
 }
 
 impl Form {
+    /// For a law that forgets its past, as windows need. A pure factor model never does.
     pub fn of(law: Law) -> Outcome<Self> {
+        if law.matrix.kernel().is_some_and(|kernel| !kernel.is_tridiagonal() && kernel.loadings().is_some()) {
+            return Err(NO_STATE);
+        }
+        Self::of_any(law)
+    }
+
+    pub fn of_any(law: Law) -> Outcome<Self> {
         match law.matrix.kernel().filter(|kernel| !kernel.is_tridiagonal()) {
-            // A pure factor model never forgets, and has a method of its own.
-            Some(kernel) if law.role == Role::Covariance && kernel.loadings().is_none() => {
+            Some(kernel) if law.role == Role::Covariance => {
                 let member = places(&law.part.indices, kernel.size());
                 let each = kernel.orders().into_iter().filter_map(|mut order| {
                     order.retain(|&k| member[k].is_some());

@@ -11,13 +11,21 @@ use crate::interval::Interval;
 use crate::linalg::neighbours::Ordering;
 use crate::linalg::triangle::Triangle;
 use crate::linalg::vecchia::{self, FactorSlopes};
+use crate::model::sites::Sites;
 use crate::model::Kernel;
 use crate::structure::factored::SparseFactor;
 use crate::watch::Watch;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// Noise under this share of the signal's variance is left in the field altogether.
 const SLIGHT: f64 = 1e-9;
+/// The pairs of nodes that show whether two kernels differ only in scale.
+const COMPARED: usize = 256;
+
+/// The shares of the noise that stay in the field, in turn. The first only lets near repeats be factored. The others
+/// roughen a field that is too smooth for the incomplete factor, at the cost of a larger bias.
+pub const KEPT: [f64; 3] = [1e-6, 0.03, 1.0];
 
 #[derive(Clone, Copy)]
 pub struct Site {
@@ -30,7 +38,7 @@ pub struct Site {
 }
 
 enum Source<'a> {
-    Kernel { kernel: &'a dyn Kernel, ordering: Box<Ordering>, jitter: Vec<f64> },
+    Kernel { kernel: &'a dyn Kernel, ordering: Arc<Ordering>, jitter: Vec<f64> },
     Precision(&'a SparseFactor),
 }
 
@@ -41,17 +49,44 @@ pub struct Layout<'a> {
     /// By node.
     pub sites: Vec<Site>,
     starts: Vec<usize>,
-    pub tiles: Tiles,
+    pub tiles: Arc<Tiles>,
+}
+
+/// The order of the nodes, their neighbours and their tiles, kept while a kernel's parameters change.
+pub struct Geometry {
+    /// Each node's first coordinate, and its rank among pinned, weighted and predicted nodes.
+    nodes: Vec<(usize, u8)>,
+    ordering: Arc<Ordering>,
+    tiles: Arc<Tiles>,
+}
+
+impl Geometry {
+    fn new(points: &Sites, nodes: Vec<(usize, u8)>, neighbours: usize, watch: &Watch) -> Outcome<Self> {
+        let mut rank = vec![0; points.axes[0].len()];
+        nodes.iter().for_each(|&(k, own)| rank[k] = own);
+        let firsts = Vec::from_iter(nodes.iter().map(|node| node.0));
+        let ordering = Ordering::coarse_to_fine(&points.axes, &firsts, |k| rank[k], watch)?;
+        let hidden = &ordering.order[ordering.order.partition_point(|&k| rank[k] == 0)..];
+        let axes = Vec::from_iter(points.axes.iter().map(|axis| hidden.iter().map(|&k| axis[k]).collect()));
+        let tiles = Tiles::new(&axes, hidden.partition_point(|&k| rank[k] == 1), watch)?;
+        Ok(Self {
+            nodes,
+            ordering: Arc::new(ordering.remembering(neighbours, watch)?),
+            tiles: Arc::new(tiles),
+        })
+    }
 }
 
 impl<'a> Layout<'a> {
     /// The law's coordinates are the kernel's `indices`. The share `kept` of a lone site's noise stays in the field, and the
-    /// split is exact. `None` if nothing is bounded, observed or predicted.
+    /// split is exact. `None` if nothing is bounded, observed or predicted. A `memory` keeps the geometry, with the job's
+    /// number of neighbours, for as long as the nodes are the same.
     pub fn of_kernel(
         kernel: &'a dyn Kernel,
         indices: &[usize],
         intervals: &[Interval],
         kept: f64,
+        memory: Option<&mut Option<Geometry>>,
         job: &Job,
     ) -> Outcome<Option<Self>> {
         let points = kernel.sites().ok_or(Failure::Unsupported("the matrix has no sites"))?;
@@ -87,7 +122,13 @@ impl<'a> Layout<'a> {
                 1 + u8::from(members[k].iter().all(|&i| class(i) == Class::Free))
             }
         };
-        let ordering = Ordering::coarse_to_fine(&points.axes, &firsts, group, job.watch)?;
+        let nodes = Vec::from_iter(firsts.iter().map(|&k| (k, group(k))));
+        let (neighbours, mut unkept) = (memory.as_ref().and(job.settings.neighbours).unwrap_or(0), None);
+        let memory = memory.unwrap_or(&mut unkept);
+        let known =
+            memory.take().filter(|known| known.nodes == nodes && known.ordering.remembered() >= neighbours);
+        let Geometry { ordering, tiles, .. } =
+            memory.insert(known.map_or_else(|| Geometry::new(&points, nodes, neighbours, job.watch), Ok)?);
         let kept = |k: usize| if is_noisy(k) { kept * f64::from(members[k].len() == 1) } else { 1.0 } * kernel.noise(k);
         let jitter: Vec<f64> = ordering.order.iter().map(|&k| kept(k)).collect();
         let (pinned, hidden) = ordering.order.split_at(ordering.order.partition_point(|&k| group(k) == 0));
@@ -99,15 +140,12 @@ impl<'a> Layout<'a> {
             })
         });
         let sites: Vec<Site> = sites.collect();
-        let axes: Vec<Vec<f64>> =
-            points.axes.iter().map(|axis| hidden.iter().map(|&k| axis[k]).collect()).collect();
-        let tiles = Tiles::new(&axes, hidden.partition_point(|&k| group(k) == 1), job.watch)?;
         let pinned = pinned.iter().map(|&k| (coordinate[k], intervals[coordinate[k]].lower)).collect();
         Ok(Some(Self::new(
-            Source::Kernel { kernel, ordering: Box::new(ordering), jitter },
+            Source::Kernel { kernel, ordering: ordering.clone(), jitter },
             pinned,
             sites,
-            tiles,
+            tiles.clone(),
         )))
     }
 
@@ -124,12 +162,56 @@ impl<'a> Layout<'a> {
         let axes = graph_coordinates(&precision.matrix.select(&precision.order), job.watch)?;
         let (sites, tiles) = (
             precision.order.iter().enumerate().map(site).collect(),
-            Tiles::new(&axes, intervals.len(), job.watch)?,
+            Arc::new(Tiles::new(&axes, intervals.len(), job.watch)?),
         );
         Ok(Self::new(Source::Precision(precision), Vec::new(), sites, tiles))
     }
 
-    fn new(source: Source<'a>, pinned: Vec<(usize, f64)>, sites: Vec<Site>, tiles: Tiles) -> Self {
+    /// The same nodes and sites under a kernel whose parameters differ a little, and whose signal is about `growth` times
+    /// as large. A jitter that is only part of a site's noise grows with the signal.
+    pub fn under<'b>(&self, other: &'b dyn Kernel, indices: &[usize], growth: f64) -> Layout<'b> {
+        let Source::Kernel { kernel, ordering, jitter } = &self.source else {
+            unreachable!("only a kernel has parameters")
+        };
+        let each = ordering.order.iter().zip(jitter);
+        let jitter =
+            Vec::from_iter(
+                each.map(|(&k, &old)| if old < kernel.noise(k) { growth * old } else { other.noise(k) }),
+            );
+        let sites = self.sites.iter().map(|site| Site {
+            noise: other.noise(indices[site.coordinate]) - jitter[self.pinned.len() + site.node],
+            ..*site
+        });
+        let (sites, ordering) = (sites.collect(), ordering.clone());
+        Layout::new(
+            Source::Kernel { kernel: other, ordering, jitter },
+            self.pinned.clone(),
+            sites,
+            self.tiles.clone(),
+        )
+    }
+
+    /// Whether the covariance of the nodes is `growth` times that under `self`. The first nodes lie far apart and the last
+    /// close together, so some of each are compared with a neighbour.
+    pub fn is_multiple(&self, other: &Layout, growth: f64) -> bool {
+        let (
+            Source::Kernel { kernel, ordering, jitter },
+            Source::Kernel { kernel: moved, jitter: moved_jitter, .. },
+        ) = (&self.source, &other.source)
+        else {
+            return false;
+        };
+        let n = ordering.order.len();
+        let is_same = |k: usize, old: f64, new: f64| (new - growth * old).abs() <= 1e-14 * other.variance(k);
+        (0..n).all(|k| {
+            is_same(k, self.variance(k), other.variance(k)) && is_same(k, jitter[k], moved_jitter[k])
+        }) && (1..n).step_by(n.div_ceil(COMPARED)).all(|k| {
+            let (i, j) = (ordering.order[k], ordering.order[ordering.predecessors(k, 1)[0] as usize]);
+            is_same(k, kernel.signal(i, j), moved.signal(i, j))
+        })
+    }
+
+    fn new(source: Source<'a>, pinned: Vec<(usize, f64)>, sites: Vec<Site>, tiles: Arc<Tiles>) -> Self {
         let firsts = (0..sites.len()).filter(|&s| s == 0 || sites[s].node != sites[s - 1].node);
         Self { source, pinned, starts: firsts.chain([sites.len()]).collect(), sites, tiles }
     }
