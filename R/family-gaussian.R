@@ -25,10 +25,9 @@ check_not_all_censored <- function(family, response) {
   }
 }
 
-# Least squares on each interval's middle, or on its finite end.
+# Least squares on a typical value for each interval.
 start_gaussian <- function(family, response, x, offset) {
-  ends <- cbind(response$lower, response$upper)
-  middle <- rowMeans(replace(ends, is.infinite(ends), NA), na.rm = TRUE) - offset
+  middle <- typical_values(response$lower, response$upper) - offset
   rough <- stats::lm.fit(x, middle)
   variance <- mean(rough$residuals^2)
   if (variance <= 1e-28 * mean(middle^2)) {
@@ -38,4 +37,13 @@ start_gaussian <- function(family, response, x, offset) {
     )
   }
   list(beta = rough$coefficients, margin = numeric(), variance = variance)
+}
+
+# An interval's middle, or its one end that is near the data. An end such as -9999 says no more than an open one.
+typical_values <- function(lower, upper) {
+  ends <- cbind(lower, upper)
+  span <- c(min(upper), max(lower))
+  if (span[1L] < span[2L]) ends[ends < span[1L] - 3 * diff(span) | ends > span[2L] + 3 * diff(span)] <- NA
+  middle <- rowMeans(replace(ends, is.infinite(ends), NA), na.rm = TRUE)
+  replace(middle, is.na(middle), mean(span))
 }

@@ -12,10 +12,24 @@ read_gaussian <- function(family, y, weights) {
     lower > upper, paste("from", lower, "to", upper), "an interval with its lower end first",
     "Check whether the columns are swapped."
   )
+  near <- near_ends(lower, upper)
+  lower[lower < near[1L]] <- -Inf
+  upper[upper > near[2L]] <- Inf
   list(
     family = c(family, discrete = FALSE, additive = TRUE),
     response = new_response(lower, upper, ifelse(lower == upper, lower, NA))
   )
+}
+
+# Outside this range an end such as -1e15 stands for an open one. Every interval reaches the span from the least upper
+# end to the greatest lower end, so no normal law that fits has any mass ten thousand such spans away. The span takes in
+# zero, where the mean may be held. If all the intervals share a point there is no span, and only size can tell.
+near_ends <- function(lower, upper) {
+  span <- c(min(upper, Inf), max(lower, -Inf))
+  if (span[1L] >= span[2L]) {
+    return(c(min(-1e14, span[1L]), max(1e14, span[2L])))
+  }
+  span + c(-1e4, 1e4) * diff(range(span, 0))
 }
 
 numeric_bounds <- function(y, family) {
@@ -48,7 +62,7 @@ read_counts <- function(family, y, weights) {
 }
 
 read_binomial <- function(family, y, weights) {
-  if (is.factor(y)) y <- y != levels(y)[1L]
+  if (is.factor(y)) y <- as.integer(y) > min(as.integer(y), nlevels(y), na.rm = TRUE)
   if (!(is.numeric(y) || is.logical(y)) || inherits(y, "Surv") || NCOL(y) > 2L) {
     refuse_response(y, "0 and 1, logical, a factor, or cbind(successes, failures)", family)
   }
