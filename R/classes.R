@@ -37,6 +37,18 @@ check_class <- function(x, arg) {
   }
 }
 
+# SPSS marks a missing value with a code such as -99, which haven keeps beside a list or a range of those codes.
+without_missing_codes <- function(x) {
+  if (!inherits(x, "haven_labelled_spss")) {
+    return(x)
+  }
+  values <- unclass(x)
+  range <- attr(x, "na_range")
+  coded <- values %in% attr(x, "na_values")
+  if (!is.null(range)) coded <- coded | values >= range[1L] & values <= range[2L]
+  `oldClass<-`(replace(values, which(coded), NA), oldClass(x))
+}
+
 class_remedy <- function(x) {
   if (inherits(x, "Surv")) {
     "Give the ends of its intervals as `lower` and `upper`, with -Inf or Inf on a censored side."

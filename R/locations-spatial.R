@@ -59,7 +59,30 @@ mapped_sites <- function(coordinates, lonlat, proj, wkt) {
     return(new_sites(coordinates, lonlat = TRUE))
   }
   unit <- projection_units[sub(".*\\+units=(\\S+).*", "\\1", proj)]
-  new_sites(coordinates, unit = if (length(unit) == 1L && !is.na(unit)) unit[[1L]])
+  new_sites(scale_heights(coordinates, height_ratio(proj)), unit = if (length(unit) == 1L && !is.na(unit)) unit[[1L]])
+}
+
+metres_in <- c(
+  m = 1, km = 1000, dm = 0.1, cm = 0.01, mm = 0.001, ft = 0.3048, "us-ft" = 1200 / 3937, mi = 1609.344, yd = 0.9144,
+  fath = 1.8288
+)
+
+# The length of an axis's unit. Heights without a unit of their own are in that of the map, or in metres on a sphere.
+axis_metres <- function(proj, vertical = FALSE) {
+  words <- unlist(strsplit(as.character(proj), " ", fixed = TRUE))
+  setting <- function(...) sub(".*=", "", grep(paste0("^\\+", ..., "="), words, value = TRUE))
+  stated <- function(prefix) c(metres_in[setting(prefix, "units")], as.double(setting(prefix, "to_meter")))
+  stats::na.omit(c(if (vertical) stated("v"), stated(""), 1))[[1L]]
+}
+
+# What turns heights into the unit of the map.
+height_ratio <- function(proj) {
+  axis_metres(proj, vertical = TRUE) / axis_metres(proj)
+}
+
+scale_heights <- function(coordinates, ratio) {
+  if (ncol(coordinates) == 3L) coordinates[, 3L] <- coordinates[, 3L] * ratio
+  coordinates
 }
 
 # Two named columns. A height that all sites share says nothing.

@@ -13,7 +13,7 @@ convert_numbers <- function(x, arg) {
   if (length(dim(x)) > 2L && sum(dim(x) != 1L) <= 1L) dim(x) <- NULL
   if (length(dim(x)) > 2L) abort("`", arg, "` must be a vector or a matrix, not ", describe(unclass(x)), ".")
   shape <- if (is.matrix(x)) list(dim = dim(x), dimnames = dimnames(x)) else list(names = names(x))
-  `attributes<-`(as.double(x), shape)
+  `attributes<-`(as.double(without_missing_codes(x)), shape)
 }
 
 all_missing <- function(x) {
