@@ -8,7 +8,7 @@ cov_unstructured <- function(groups, variance = NULL, rho = NULL) {
   if (!is.null(rho)) rho <- check_correlation_matrix(as_finite(rho, "rho"))
   fixed <- c(variance = NA_real_, rho = NA_real_)[c(is.null(variance), is.null(rho))]
   given <- list(variance = variance, rho = rho)
-  new_cov("unstructured", "unstructured", groups, fixed, categorical = TRUE, given = given)
+  new_cov("unstructured", "unstructured", groups, fixed, given = given)
 }
 
 check_correlation_matrix <- function(rho) {
@@ -16,6 +16,23 @@ check_correlation_matrix <- function(rho) {
     min(eigen(rho, symmetric = TRUE, only.values = TRUE)$values) > 0
   if (!valid) abort("`rho` must be NULL or a positive definite correlation matrix, with a row for each visit.")
   rho
+}
+
+# Text that spells numbers or dates is put in their order.
+learn_visits <- function(cov, frame) {
+  if (ncol(frame) != 1L || NCOL(frame[[1L]]) != 1L) {
+    abort("`groups` must name one variable before `|`, as ~ visit | id does.")
+  }
+  x <- frame[[1L]]
+  read <- spelt_values(x)
+  cov$levels <- list(if (is.factor(x)) levels(x) else visit_labels(x[order(as_quantity(read), na.last = NA)]))
+  cov$specimens <- if (!is_text(x)) lapply(frame, specimen_of)
+  cov$alphabetical <- is.character(read)
+  cov
+}
+
+visit_labels <- function(x) {
+  unique(if (is.numeric(x) && any(abs(as_quantity(x)) >= 1e15)) id_text(x) else as.character(x))
 }
 
 unstructured_methods <- function() {
@@ -42,7 +59,6 @@ visit_of <- function(cov, at) {
 }
 
 prepare_unstructured <- function(cov, sites, selected) {
-  if (ncol(sites$at) != 1L) abort("`groups` must name one variable before `|`, as ~ visit | id does.")
   check_distinct_sites(sites, "visit", "Give each visit of a group one row.")
   cov$visits <- sort(unique(sites$at[, 1L]))
   m <- length(cov$visits)
@@ -52,10 +68,41 @@ prepare_unstructured <- function(cov, sites, selected) {
   labels <- cov$levels[[1L]][cov$visits]
   cov$diagonal <- paste0("variance[", labels, "]")
   cov$pairs <- paste0("rho[", utils::combn(labels, 2L, paste, collapse = ","), "]")
+  cov$given <- match_visits(cov$given, labels, isTRUE(cov$alphabetical))
   cov$fixed <- stats::setNames(given_unstructured(cov$given, m), c(cov$diagonal, cov$pairs))
   check_no_variance(cov)
   if (cov$unit) cov$fixed[cov$diagonal] <- 1
   cov
+}
+
+# The fixed values in the order of the visits.
+match_visits <- function(given, labels, alphabetical) {
+  if (length(given$variance) > 1L) {
+    names <- sub("^variance\\[(.*)\\]$", "\\1", names(given$variance))
+    given$variance <- given$variance[visit_order(names, labels, "variance", alphabetical)]
+  }
+  if (!is.null(given$rho)) {
+    names <- if (is.null(rownames(given$rho))) colnames(given$rho) else rownames(given$rho)
+    if (is_reordering(names, colnames(given$rho))) abort("`rho` must name its rows and its columns in the same order.")
+    at <- visit_order(names, labels, "rho", alphabetical)
+    given$rho <- given$rho[at, at, drop = FALSE]
+  }
+  given
+}
+
+# An index that is TRUE, for the order as given, unless `names` has every visit.
+visit_order <- function(names, labels, arg, alphabetical) {
+  at <- match(id_text(labels), id_text(names))
+  if (!anyNA(at) && !anyDuplicated(names)) {
+    return(at)
+  }
+  if (length(names) > 0L || alphabetical) {
+    warn(
+      "`", arg, "` does not name the visits, so it is read in the order ", show_some(labels), ". ",
+      "Give it those names."
+    )
+  }
+  TRUE
 }
 
 given_unstructured <- function(given, m) {

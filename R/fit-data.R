@@ -5,25 +5,32 @@
 
 # `extras` holds the expressions for `subset`, `weights` and `offset`, which are looked up in the data first.
 new_model <- function(formula, data, cov, family, extras, na_action, contrasts) {
+  check_no_specials(formula)
   table <- plain_table(data)
   frame <- evaluate_frame(formula, table, "`formula`", "data")
+  frame[] <- lapply(frame, as_quantity)
   terms <- attr(frame, "terms")
   n <- nrow(frame)
-  extra <- function(arg) evaluate_extra(extras[[arg]], arg, table, terms, n)
-  read <- read_response(family, frame[[1L]], extra("weights"))
-  family <- read$family
-  cov <- learn_sites(c(cov, unit = family$discrete, additive = family$additive, rows = n), data, n)
+  extra <- function(arg) numbers_by_row(extras[[arg]], arg, table, frame)
+  selected <- as_selection(evaluate_extra(extras$subset, "subset", table, environment(terms)), row.names(frame))
+  cov <- learn_sites(c(cov, rows = n), data, selected)
   sites <- sites_of_rows(cov, data, n)
-  offset <- total_offset(frame, extra("offset"))
+  y <- in_first_unit(frame[[1L]], formula[[2L]], table, environment(terms))
+  unit <- unit_of(y, "formula")
+  offset <- total_offset(frame, extra("offset"), unit)
 
-  selected <- as_selection(extra("subset"), row.names(frame))
   described <- selected & is_located(sites) & !is.na(offset) & has_covariates(frame)
+  read <- read_response(family, only_in(y, described), only_in(extra("weights"), described))
+  family <- read$family
+  cov <- c(cov, unit = family$discrete, additive = family$additive)
   used <- which(described & is_informative(read$response))
   if (length(used) == 0L) abort("No row has a response, its covariates and its site. Check `data` and `subset`.")
   frame <- keep_levels_of(frame, used)
   columns <- list(
     terms = terms, xlevels = stats::.getXlevels(terms, frame), offset = extras$offset, contrasts = contrasts,
-    intercept = is.null(family$levels)
+    intercept = is.null(family$levels), response_unit = unit,
+    seen = learn_variables(mean_expression(terms, extras$offset), table, environment(terms), n),
+    specimens = lapply(Filter(Negate(is_text), as.list(frame)[-1L]), specimen_of)
   )
   x <- design_matrix(columns, frame)
   columns[c("contrasts", "assign")] <- list(attr(x, "contrasts"), attr(x, "assign"))
@@ -36,28 +43,44 @@ new_model <- function(formula, data, cov, family, extras, na_action, contrasts) 
   )
 }
 
-plain_table <- function(data) {
-  if (!inherits(data, "sf")) {
-    return(data)
+# All that the mean is computed from, as one call.
+mean_expression <- function(terms, offset) {
+  as.call(c(quote(list), variables_of(stats::delete.response(terms)), offset))
+}
+
+# cbind() drops units, so a response cbind(lower, upper) whose ends have them is bound again.
+in_first_unit <- function(y, call, table, home) {
+  if (!is.call(call) || !identical(call[[1L]], quote(cbind)) || length(call) != 3L) {
+    return(y)
   }
-  if (!requireNamespace("sf", quietly = TRUE)) abort("The data are an sf object. Install sf to use them.")
-  sf::st_drop_geometry(data)
+  ends <- lapply(as.list(call)[-1L], function(end) suppressWarnings(evaluate_extra(end, "formula", table, home)))
+  units <- unlist(lapply(ends, column_unit))
+  if (length(units) < 2L) {
+    return(y)
+  }
+  ratio <- unit_ratio(ends[[2L]], ends[[1L]])
+  if (is.na(ratio)) abort("The response's ends are in ", units[1L], " and in ", units[2L], ". Give both in one unit.")
+  y <- cbind(as.double(ends[[1L]]), ratio * as.double(ends[[2L]]))
+  if (inherits(ends[[1L]], "units")) with_class_of(y, specimen_of(ends[[1L]])) else y
 }
 
-evaluate_frame <- function(formula, table, what, source, ...) {
-  tryCatch(stats::model.frame(formula, table, na.action = stats::na.pass, ...), error = function(error) {
-    abort(what, " cannot be evaluated in `", source, "`: ", conditionMessage(error), ".", parent = error)
-  })
-}
-
-evaluate_extra <- function(expression, arg, table, terms, n) {
-  value <- tryCatch(eval(expression, table, environment(terms)), error = function(error) {
-    abort("`", arg, "` cannot be evaluated in the data: ", conditionMessage(error), ".", parent = error)
-  })
-  if (!is.null(value) && arg != "subset" && (!is.numeric(value) || length(value) != n)) {
+# The value of `weights` or `offset`.
+numbers_by_row <- function(expression, arg, table, frame) {
+  value <- as_quantity(evaluate_extra(expression, arg, table, environment(attr(frame, "terms"))))
+  n <- nrow(frame)
+  if (!is.null(value) && (!is.numeric(value) || length(value) != n)) {
     abort("`", arg, "` must have a number for each of the ", show_count(n), " rows, not be ", describe(value), ".")
   }
+  if (is_reordering(names(value), row.names(frame))) {
+    warn("`", arg, "` has the names of the rows in another order, but is read by position. Sort it, or unname() it.")
+  }
   value
+}
+
+# A vector or matrix that is missing outside `rows`, so that no check or level depends on a row that is left out.
+only_in <- function(x, rows) {
+  values <- unclass(x)
+  if (is.null(x) || all(rows)) x else `oldClass<-`(replace(values, rep_len(!rows, length(values)), NA), oldClass(x))
 }
 
 read_response <- function(family, y, weights) {
@@ -67,9 +90,14 @@ read_response <- function(family, y, weights) {
   family_methods(family)$read(family, y, weights)
 }
 
-total_offset <- function(frame, given) {
+# `unit` is that of the response, or NULL.
+total_offset <- function(frame, given, unit) {
   offset <- numeric(nrow(frame))
-  for (part in list(stats::model.offset(frame), given)) if (!is.null(part)) offset <- offset + as.vector(part)
+  for (part in c(as.list(frame)[attr(attr(frame, "terms"), "offset")], if (!is.null(given)) list(given))) {
+    if (!is.numeric(part) && !is.logical(part)) abort("An offset must be numeric, not ", describe(part), ".")
+    if (!is.null(unit) && !is.null(unit_of(part, "offset"))) part <- convert_unit(part, unit, "offset", "formula")
+    offset <- offset + as.double(part)
+  }
   offset
 }
 
@@ -92,14 +120,19 @@ has_covariates <- function(frame) {
 keep_levels_of <- function(frame, used) {
   for (name in names(frame)[-1L]) {
     x <- frame[[name]]
-    if (!is.factor(x) && !is.character(x)) next
-    present <- levels(factor(x[used]))
+    if (!is_text(x)) next
+    present <- levels(factor(x[used], exclude = NULL))
     if (length(present) < 2L) {
       abort("`", name, "` has only the level \"", present, "\" in the rows in use. Drop it from `formula`.")
     }
-    if (!identical(levels(x), present)) frame[[name]] <- factor(x, present)
+    if (!identical(levels(x), present)) frame[[name]] <- as_levels(match(as.character(x), present), present, x)
   }
   frame
+}
+
+# A factor with these `codes`, ordered if `like` is. factor() would lose the level that addNA() makes.
+as_levels <- function(codes, levels, like) {
+  structure(codes, levels = levels, class = c(if (is.ordered(like)) "ordered", "factor"))
 }
 
 # Thresholds take the place of an ordinal model's intercept.
@@ -118,6 +151,7 @@ new_design <- function(cov, x, offset, sites, names, rows) {
     x = x[kept, , drop = FALSE], offset = offset[kept], sites = take_sites(sites, rows), names = names[rows],
     rows = rows, lagged = isTRUE(cov$lagged)
   )
+  check_finite_sites(design$sites)
   bad <- which(!is.finite(cbind(design$x, design$offset)), arr.ind = TRUE)
   if (nrow(bad) > 0L) {
     abort(
@@ -130,7 +164,7 @@ new_design <- function(cov, x, offset, sites, names, rows) {
 
 # The user's function decides whether dropped rows are an error, and whether results are padded for them.
 omitted_rows <- function(na_action, names, selected, used) {
-  if (length(used) == sum(selected)) {
+  if (is.null(na_action) || length(used) == sum(selected)) {
     return(NULL)
   }
   marks <- data.frame(used = ifelse(seq_along(names) %in% used, TRUE, NA), row.names = names)[selected, , drop = FALSE]
@@ -143,18 +177,31 @@ omitted_rows <- function(na_action, names, selected, used) {
 newdata_design <- function(model, newdata) {
   if (!is.data.frame(newdata)) abort("`newdata` must be a data frame, not ", describe(newdata), ".")
   columns <- model$columns
-  table <- plain_table(newdata)
   terms <- stats::delete.response(columns$terms)
-  frame <- evaluate_frame(terms, table, "`formula`", "newdata", xlev = columns$xlevels)
+  expression <- mean_expression(terms, columns$offset)
+  table <- hold_variables(newdata, expression, columns$seen)
+  # Under a matrix with a row for each row of the data, `newdata` has those very rows, so outside values still apply.
+  if (is.null(model$cov$size)) check_own_rows(as.list(expression)[-1L], table, environment(terms))
+  frame <- newdata_frame(columns, terms, table)
+  x <- design_matrix(columns, frame)
+  offset <- total_offset(frame, numbers_by_row(columns$offset, "offset", table, frame), columns$response_unit)
+  sites <- sites_of_rows(model$cov, newdata, nrow(newdata), "newdata")
+  check_same_axes(sites, model$design$sites)
+  new_design(model$cov, x, offset, sites, row.names(newdata), which(is_located(sites) & !is.na(rowSums(x) + offset)))
+}
+
+newdata_frame <- function(columns, terms, table) {
+  frame <- hold_columns(evaluate_frame(terms, table, "`formula`", "newdata"), columns$specimens)
+  if (nrow(frame) != nrow(table)) abort("`newdata` lacks a variable of `formula`, which was found outside it. Add it.")
+  for (name in names(columns$xlevels)) {
+    levels <- columns$xlevels[[name]]
+    frame[[name]] <- as_levels(level_codes(frame[[name]], levels, name), levels, frame[[name]])
+  }
+  frame[] <- lapply(frame, as_quantity)
   tryCatch(stats::.checkMFClasses(attr(terms, "dataClasses"), frame), error = function(error) {
     abort("`newdata` does not match the data: ", conditionMessage(error), ".", parent = error)
   })
-  n <- nrow(newdata)
-  if (nrow(frame) != n) abort("`newdata` lacks a variable of `formula`, which was found outside it. Add that column.")
-  x <- design_matrix(columns, frame)
-  offset <- total_offset(frame, evaluate_extra(columns$offset, "offset", table, terms, n))
-  sites <- sites_of_rows(model$cov, newdata, n, "newdata")
-  new_design(model$cov, x, offset, sites, row.names(newdata), which(is_located(sites) & !is.na(rowSums(x) + offset)))
+  frame
 }
 
 # The design's columns as they enter the mean, and the linear predictor.

@@ -19,13 +19,27 @@ as_difftime <- function(x, arg) {
 time_unit <- function(time) {
   if (inherits(time, "Date")) {
     "days"
-  } else if (inherits(time, "POSIXct")) {
+  } else if (inherits(time, "POSIXt")) {
     "secs"
   } else if (inherits(time, c("yearmon", "yearqtr"))) {
     "years"
   } else {
     units(time)
   }
+}
+
+# The name of the unit of a time or a units object, or NULL.
+column_unit <- function(x) {
+  if (is_span(x)) units(as_difftime(x, "data")) else if (is_time(x)) time_unit(x) else unit_of(x, "data")
+}
+
+# How many of the unit of `to` make one of the unit of `from`. NA if they measure different things.
+unit_ratio <- function(from, to) {
+  seconds <- function(x) if (is_time(x)) seconds_in[[column_unit(x)]] else 1
+  base <- function(x) if (is_time(x)) "s" else column_unit(x)
+  convert <- function() convert_unit(units::as_units(1, base(from)), base(to), "from", "to")
+  ratio <- if (base(from) == base(to)) 1 else tryCatch(convert(), tmvn_error = function(error) NA)
+  ratio * seconds(from) / seconds(to)
 }
 
 # The name of the sites' unit, or NULL if it is not known.
