@@ -5,15 +5,20 @@
 cov_sar <- function(weights, lag = FALSE, variance = NULL, rho = NULL) {
   if (missing(weights)) refuse_absent("weights")
   weights <- as_spatial_weights(weights)
-  reach <- 1 / spectral_bound(abs(weights))
-  if (!is.null(rho) && (!is_number(rho) || abs(rho) >= reach)) {
-    abort("`rho` must be NULL or a number of size under ", show_number(reach, 4L), ", not ", describe(rho), ".")
+  regions <- rownames(weights)
+  limits <- rho_range(weights)
+  if (!is.null(rho) && (!is_number(rho) || rho <= limits[1L] || rho >= limits[2L])) {
+    abort(
+      "`rho` must be NULL or a number between ", show_number(limits[1L], 4L), " and ", show_number(limits[2L], 4L),
+      ", not ", describe(rho), "."
+    )
   }
   fixed <- c(variance = fixed_or_free(variance, "variance"), fixed_or_free_vector(rho, "rho", "rho"))
   lag <- check_flag(lag, "lag")
   new_cov(
     "sar", if (lag) "spatial lag" else "spatial error", NULL, fixed,
-    weights = weights, size = nrow(weights), reach = reach, lagged = lag
+    weights = `dimnames<-`(weights, list(NULL, NULL)), regions = regions, size = nrow(weights), limits = limits,
+    lagged = lag
   )
 }
 
@@ -23,30 +28,52 @@ as_spatial_weights <- function(x) {
     # A region without neighbours has the neighbour 0.
     neighbours <- lapply(x$neighbours, function(of) of[of > 0L])
     n <- length(neighbours)
+    regions <- attr(x$neighbours, "region.id")
     x <- Matrix::sparseMatrix(
-      rep(seq_len(n), lengths(neighbours)), unlist(neighbours), x = as.double(unlist(x$weights)), dims = c(n, n)
+      rep(seq_len(n), lengths(neighbours)), unlist(neighbours), x = as.double(unlist(x$weights)), dims = c(n, n),
+      dimnames = list(if (length(regions) == n) id_text(regions), NULL)
     )
   }
   if (inherits(x, "nb")) abort("`weights` lists neighbours without weights. Convert it with spdep::nb2listw().")
   if (!inherits(x, "Matrix")) x <- as_numbers(x, "weights")
   if (length(dim(x)) != 2L) abort("`weights` must be a square matrix or a listw, not ", describe(x), ".")
   check_square(dim(x), "weights")
+  rows <- rownames(x)
+  columns <- colnames(x)
   x <- methods::as(as_general_sparse(x), "dMatrix")
   if (!all(is.finite(x@x)) || !any(x@x != 0)) abort("`weights` must be finite, and not all zero.")
-  `dimnames<-`(x, list(NULL, NULL))
+  if (is_reordering(rows, columns) && !anyDuplicated(rows)) x <- x[, match(rows, columns)]
+  `dimnames<-`(x, list(if (is.null(rows)) columns else rows, NULL))
 }
 
-# An upper bound on the spectral radius of a matrix without negative entries, from power iteration (Collatz, 1942).
-# It is exact at once for rows with equal sums.
-spectral_bound <- function(weights) {
-  bound <- max(Matrix::rowSums(weights))
-  vector <- rep(1, nrow(weights))
-  for (step in seq_len(200L)) {
-    image <- as.vector(weights %*% vector)
-    bound <- min(bound, max(image / vector))
-    vector <- (vector + image / bound) / 2
+# Puts the weights in the order of the data, if the row names or a column hold the regions' names. Names that only count
+# from 1 to n may be anyone's default, so they can raise a doubt but not settle it.
+match_regions <- function(cov, table) {
+  regions <- id_text(cov$regions)
+  counting <- as.character(seq_along(regions))
+  columns <- if (!identical(regions, counting)) Filter(function(x) is.atomic(x) && !anyDuplicated(x), as.list(table))
+  keys <- lapply(c(list(row.names(table)), columns), id_text)
+  orders <- lapply(Filter(function(key) is_permutation(key, regions), keys), match, regions)
+  if (length(orders) == 0L || !all(vapply(orders, is.unsorted, NA))) {
+    return(cov)
   }
-  bound
+  if (length(unique(orders)) > 1L || is_permutation(regions, counting)) {
+    warn(
+      "`weights` names its rows in another order than `data` does, but is read by position. ",
+      "Sort the data as the weights are, or drop the weights' names if the positions are right."
+    )
+    return(cov)
+  }
+  `$<-`(cov, "weights", cov$weights[orders[[1L]], orders[[1L]]])
+}
+
+is_permutation <- function(a, b) {
+  length(a) == length(b) && !anyDuplicated(a) && all(a %in% b)
+}
+
+# A stored model may have only `reach`, the half-width of a range around zero.
+sar_limits <- function(cov) {
+  if (is.null(cov$limits)) c(-1, 1) * cov$reach else cov$limits
 }
 
 sar_methods <- function() {
@@ -56,14 +83,20 @@ sar_methods <- function() {
       check_no_variance(cov)
       `$<-`(cov, "rescaled", cov$unit && !cov$additive)
     },
-    coordinates = function(cov) free_coordinates(cov, list(rho = between(-cov$reach, cov$reach))),
-    starts = function(cov, sites, latent) lapply(c(0.1, 0.5) * cov$reach, function(x) c(variance = cov$scale, rho = x)),
+    coordinates = function(cov) free_coordinates(cov, list(rho = between(sar_limits(cov)[1L], sar_limits(cov)[2L]))),
+    starts = sar_starts,
     variances = function(cov, sites, values) matrix_variances(sar_matrix(cov, NULL, values))[sites$at[, 1L]],
     spread = function(cov, values, x) as.matrix(Matrix::solve(sar_filter(cov, values), x)),
     whiten = function(cov, shape, values, latent, kept) {
       as.vector(sar_filter(cov, values) %*% latent)[kept] / sqrt(values[["variance"]])
     }
   )
+}
+
+# Across the whole range, and also near zero by the size of the weights, since the range can be very wide.
+sar_starts <- function(cov, sites, latent) {
+  rhos <- c(c(0.1, 0.5, -0.5) / max(Matrix::rowSums(abs(cov$weights))), outer(c(0.5, 0.9), sar_limits(cov)))
+  lapply(rhos[!duplicated(signif(rhos, 2L))], function(rho) c(variance = cov$scale, rho = rho))
 }
 
 sar_filter <- function(cov, values) {
