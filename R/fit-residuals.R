@@ -38,12 +38,7 @@ quantile_residuals <- function(fit) {
   law <- marginal_law(fit)
   box <- lapply(response_box(law$family, fit$model$response, law$eta, law$margin), `/`, sqrt(law$var))
   open <- box$lower < box$upper
-  # Each interval is turned to face the lower tail, where its probabilities keep their digits.
-  sign <- ifelse(box$lower > -box$upper, -1, 1)[open]
-  ends <- list(sign * box$lower[open], sign * box$upper[open])
-  near <- stats::pnorm(do.call(pmax, ends), log.p = TRUE)
-  far <- stats::pnorm(do.call(pmin, ends), log.p = TRUE)
-  replace(box$lower, open, sign * stats::qnorm(near + log1p(stats::runif(sum(open)) * expm1(far - near)), log.p = TRUE))
+  replace(box$lower, open, interval_quantile(box$lower[open], box$upper[open], stats::runif(sum(open))))
 }
 
 whitened_residuals <- function(fit) {
