@@ -7,8 +7,10 @@
 #' which is the only one it reports. Where that takes Monte Carlo, it adds draws until each estimate's Monte Carlo
 #' error is under a tenth of its standard error. It does not use R's random numbers.
 #'
-#' It warns when an estimate is on a boundary or is not identified, and when it has not converged. It refuses a
-#' rank-deficient design, separated data, and data that are all censored from one side.
+#' It warns when an estimate is on a boundary or is not identified, when it has not converged, when counts are more
+#' spread than a binomial or Poisson margin allows, and when repeated rows make the likelihood unbounded. It refuses a
+#' rank-deficient design, separated data, data that are all censored from one side, and intervals that one line passes
+#' through.
 #'
 #' @section Families:
 #' * `gaussian()`: the response is numeric, a [survival::Surv()] of type `"left"`, `"right"`, `"interval"` or
@@ -84,6 +86,7 @@ tmvn_fit <- function(formula, data, covariance = NULL, family = gaussian(), ...,
     format = current_format
   )
   fit <- `class<-`(fields, "tmvn_fit")
+  fit$doubts <- data_doubts(fit)
   for (note in fit_notes(fit)) warn(note)
   fit
 }
@@ -94,32 +97,4 @@ NULL
 check_fit <- function(fit, arg = "object") {
   if (!inherits(fit, "tmvn_fit")) abort("`", arg, "` must come from tmvn_fit(), not be ", describe(fit), ".")
   check_format(fit$format, arg)
-}
-
-# What a user must know before trusting a fit. Each is a warning when it is made, and a line when it is printed.
-fit_notes <- function(fit) {
-  table <- fit$parameters
-  having <- function(rows, ...) if (any(rows, na.rm = TRUE)) paste0(show_names(row.names(table)[which(rows)]), ...)
-  error <- attr(fit$loglik, "error")
-  c(
-    if (!fit$converged) "The fit has not converged. Give other values as `start`, or simplify `covariance`.",
-    having(
-      table$status == "boundary", ": the estimate is on a boundary, so it has no standard error. ",
-      "confint(method = \"profile\") gives an interval."
-    ),
-    having(
-      table$status == "not identified", ": not identified, as the likelihood is flat there. ",
-      "Fix the value, or simplify `covariance`."
-    ),
-    having(
-      table$mc_error > 0.1 * table$se, ": the Monte Carlo error is above a tenth of the standard error. ",
-      "Raise `draws` in tmvn_control()."
-    ),
-    if (isTRUE(fit$unreliable) || !isTRUE(error <= min(fit$control$tol, largest_quiet_error))) {
-      paste0(
-        "The error in the log likelihood ", if (isTRUE(fit$unreliable)) "is unreliable, and may exceed " else "may be ",
-        show_number(error, 2L), ". To compare fits more finely, raise `draws` or `neighbors` in tmvn_control()."
-      )
-    }
-  )
 }

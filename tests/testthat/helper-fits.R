@@ -46,3 +46,11 @@ expect_at_top <- function(fit, loglik, reach = 0.02, tol = 1e-5) {
   expect_lt(abs(at(estimates) - c(logLik(fit))), tol)
   expect_lt(sqrt(sum(gradient * vcov(fit, "all")[free, free] %*% gradient)), reach)
 }
+
+# A fit to counts that have more spread than their margin, which it must say.
+overdispersed_fit <- function(...) {
+  call <- `[[<-`(sys.call(), 1L, quote(tmvn_fit))
+  caller <- parent.frame()
+  expect_warning(fit <- eval(call, caller), "overdispersed", class = "tmvn_warning")
+  fit
+}

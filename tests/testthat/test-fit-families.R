@@ -34,7 +34,7 @@ test_that("every binomial link and form of response agrees with glm()", {
     family <- binomial(link)
     expect_same_fit(tmvn_fit(am ~ wt, mtcars, family = family), glm(am ~ wt, family, mtcars, control = tight))
     formula <- cbind(ncases, ncontrols) ~ alcgp
-    expect_same_fit(tmvn_fit(formula, esoph, family = family), glm(formula, family, esoph, control = tight))
+    expect_same_fit(overdispersed_fit(formula, esoph, family = family), glm(formula, family, esoph, control = tight))
   }
   other <- glm(am ~ wt, binomial, mtcars, control = tight)
   fit <- tmvn_fit(factor(am) ~ wt, mtcars, family = binomial)
@@ -43,7 +43,7 @@ test_that("every binomial link and form of response agrees with glm()", {
   expect_equal(fitted(fit), fitted(other), tolerance = 1e-5)
   expect_same_fit(tmvn_fit(am == 1 ~ wt, mtcars, family = "binomial"), other)
   expect_same_fit(
-    tmvn_fit(ncases / (ncases + ncontrols) ~ alcgp, esoph, family = binomial, weights = ncases + ncontrols),
+    overdispersed_fit(ncases / (ncases + ncontrols) ~ alcgp, esoph, family = binomial, weights = ncases + ncontrols),
     glm(cbind(ncases, ncontrols) ~ alcgp, binomial, esoph)
   )
 })
@@ -51,22 +51,23 @@ test_that("every binomial link and form of response agrees with glm()", {
 test_that("Poisson counts agree with glm(), however the offset is given", {
   skip_if_not_installed("MASS")
   other <- glm(Claims ~ District + Age + offset(log(Holders)), poisson, MASS::Insurance)
-  expect_same_fit(tmvn_fit(formula(other), MASS::Insurance, family = poisson), other)
-  fit <- tmvn_fit(Claims ~ District + Age, MASS::Insurance, family = poisson, offset = log(Holders))
+  expect_same_fit(overdispersed_fit(formula(other), MASS::Insurance, family = poisson), other)
+  fit <- overdispersed_fit(Claims ~ District + Age, MASS::Insurance, family = poisson, offset = log(Holders))
   expect_same_fit(fit, other)
   expect_relative(predict(fit, MASS::Insurance[1:9, ], "response"), fitted(other)[1:9], 1e-4)
   for (link in c("sqrt", "identity")) {
     formula <- breaks ~ tension
-    expect_same_fit(tmvn_fit(formula, warpbreaks, family = poisson(link)), glm(formula, poisson(link), warpbreaks))
+    fit <- overdispersed_fit(formula, warpbreaks, family = poisson(link))
+    expect_same_fit(fit, glm(formula, poisson(link), warpbreaks))
   }
 })
 
 test_that("a count far in either tail keeps its probability", {
   counts <- data.frame(y = c(0, rep(900, 30), 2500))
-  expect_same_fit(tmvn_fit(y ~ 1, counts, family = poisson), glm(y ~ 1, poisson, counts), tol = 1e-2)
+  expect_same_fit(overdispersed_fit(y ~ 1, counts, family = poisson), glm(y ~ 1, poisson, counts))
   trials <- data.frame(won = c(rep(1e6, 20), 1e6 - 40), of = 1e6)
   formula <- cbind(won, of - won) ~ 1
-  expect_same_fit(tmvn_fit(formula, trials, family = binomial), glm(formula, binomial, trials), tol = 1e-4)
+  expect_same_fit(overdispersed_fit(formula, trials, family = binomial), glm(formula, binomial, trials), tol = 1e-4)
 })
 
 test_that("the negative binomial agrees with glm.nb()", {
