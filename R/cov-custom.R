@@ -16,6 +16,7 @@ cov_custom <- function(build, start) {
 custom_methods <- function() {
   list(
     locate = locate_by_row, arrange = arrange_by_row, matrix = custom_matrix,
+    noise = custom_noise,
     prepare = function(cov, sites, selected) utils::modifyList(cov, list(size = cov$rows, rescaled = cov$unit)),
     coordinates = function(cov) lapply(cov$start, function(x) any_number(if (x == 0) 1 else abs(x))),
     starts = function(cov, sites, latent) list(cov$start),

@@ -44,7 +44,15 @@ exchangeable_matrix <- function(cov, shape, values) {
     return(list(sigma = spec_factor(variance * (1 - rho) * shape, rep(sqrt(variance * rho), length(shape)))))
   }
   check_size(length(shape)^2, "With a negative `rho`, a group's matrix", "Fix `rho` at zero or above.")
-  list(sigma = variance * (diag(1 - rho, length(shape)) + rho) * tcrossprod(shape))
+  part <- (cumsum(shape) - 1) %/% largest_group(cov, rho)
+  shared <- rho * outer(part, part, `==`) * tcrossprod(shape)
+  # A row without noise gets a variance that is lost in rounding, which keeps the matrix definite.
+  list(sigma = variance * `diag<-`(shared, pmax(shape, 1e-40)))
+}
+
+# A negative correlation can hold among only so many rows. New rows beyond that number start another group.
+largest_group <- function(cov, rho) {
+  max(ceiling(-1 / rho - 1e-3), cov$largest)
 }
 
 # Each row against the sum of those before it.

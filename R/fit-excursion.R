@@ -6,7 +6,7 @@ predict_excursion <- function(fit, target, wants, alpha) {
   if (any(sites$group != sites$group[1L])) {
     abort("`newdata` holds several groups, but an excursion set is of one map or series. Give one group at a time.")
   }
-  if (!is.null(wants$noise)) sites$noisy[] <- FALSE
+  sites <- level_sites(sites, wants$noise)
   if (ncol(sites$at) > 0L && anyDuplicated(site_keys(sites))) {
     abort("Two rows of `newdata` are at the same site. For an excursion set, give each site once.")
   }
@@ -29,7 +29,7 @@ predict_excursion <- function(fit, target, wants, alpha) {
 latent_levels <- function(fit, target, wants) {
   law <- new_law(fit, target$eta, target$trials, list())
   if (!is.null(wants$noise)) {
-    if (fit$model$cov$kind != "kernel" && wants$noise > 0) {
+    if (!fit$model$cov$kind %in% c("kernel", "custom") && any(wants$noise > 0)) {
       abort("`nugget = FALSE` gives an excursion set only for a map. Use `nugget = TRUE`.")
     }
     if (is_counted(law$family)) {

@@ -46,34 +46,54 @@ class_chances <- function(law) {
   `colnames<-`(above - cbind(above[, -1L, drop = FALSE], 0), levels)
 }
 
-# The mean of a count for each trial, or of its square, as a sum over k of the chance of more than k. It has a column
-# for each of `mean`. Where a count is both large and uncertain the terms change slowly, and one stands for several.
-law_mean_count <- function(law, mean = law$mean, power = 1) {
-  mean <- as.matrix(mean)
-  count_at <- function(z, column) law_response(law, z, mean[, column])
-  spread <- count_at(1, (ncol(mean) + 1L) %/% 2L) - count_at(-1, (ncol(mean) + 1L) %/% 2L)
-  last <- count_at(6, ncol(mean))
-  k <- count_at(-6, 1L)
-  total <- matrix(k^power, nrow(mean), ncol(mean))
-  rows <- which(k < last)
-  while (length(rows) > 0L) {
-    from <- k[rows]
-    half <- floor(pmin(from, pmax(spread[rows], (last[rows] - from) / 64), last[rows] - from) / 64)
-    k[rows] <- from + 2 * half + 1
-    chances <- law_exceedance(law, from + half, mean[rows, , drop = FALSE], rows)
-    total[rows, ] <- total[rows, ] + (k[rows]^power - from^power) * chances
-    rows <- rows[k[rows] < last[rows]]
-  }
-  total / law$trials^power
+# The mean of a count for each trial, with a column for each of `mean`.
+law_mean_count <- function(law, mean = law$mean) {
+  sums <- count_sums(law, as.matrix(mean))
+  (sums$least + sums$span * sums$first) / law$trials
 }
 
 count_sd <- function(law) {
-  sqrt(pmax(law_mean_count(law, power = 2) - law_mean_count(law)^2, 0))
+  sums <- count_sums(law, as.matrix(law$mean))
+  sd <- sums$span * sqrt(pmax(sums$second - sums$first^2, 0)) / law$trials
+  # Rounding hides the spread of so large a Poisson count, which is normal.
+  ifelse(sums$span < 1e-10 * sums$least & law$family$name != "binomial", sqrt(sums$least * law$var), sd)
+}
+
+# The `first` and `second` moments of a count's excess over the `least` that it can be, in units of its `span`. Each is
+# a sum over k of the chance of more than k. Where a count is both large and uncertain the terms change slowly, and one
+# stands for several.
+count_sums <- function(law, mean) {
+  count_at <- function(z, column) law_response(law, z, mean[, column])
+  spread <- count_at(1, (ncol(mean) + 1L) %/% 2L) - count_at(-1, (ncol(mean) + 1L) %/% 2L)
+  k <- least <- count_at(-6, 1L)
+  # A rare count owes its whole mean to a first term that lies beyond six standard deviations.
+  last <- pmax(count_at(6, ncol(mean)), 1)
+  span <- pmax(last - least, 1)
+  # These keep the terms to a few thousand, however many digits the count may have.
+  growth <- pmax(log((last + 1) / (least + 1)) / 30, 1)
+  longest <- pmax(spread, span / 64)
+  # A negative binomial's chances change over a fixed share of the count.
+  share <- sqrt(sum(law$margin) * pmin(law$var, 1))
+  first <- second <- matrix(0, nrow(mean), ncol(mean))
+  rows <- which(k < last)
+  while (length(rows) > 0L) {
+    from <- k[rows]
+    smooth <- pmax(longest[rows], share[rows] * from)
+    half <- floor(pmin(growth[rows] * from, smooth, pmax(last[rows] - from, span[rows] / 4096)) / 64)
+    # Above 2^53, adding 1 changes nothing.
+    half <- pmax(half, floor(from * 2^-52))
+    k[rows] <- from + 2 * half + 1
+    terms <- (k[rows] - from) / span[rows] * law_exceedance(law, from + half, mean[rows, , drop = FALSE], rows)
+    first[rows, ] <- first[rows, ] + terms
+    second[rows, ] <- second[rows, ] + terms * ((k[rows] - least[rows]) + (from - least[rows])) / span[rows]
+    rows <- rows[k[rows] < last[rows]]
+  }
+  list(least = least, span = span, first = first, second = second)
 }
 
 # A law without the noise is that of the underlying level.
 without_noise <- function(law, noise) {
-  `$<-`(law, "var", pmax(law$var - noise, 0))
+  if (is.null(noise)) law else `$<-`(law, "var", pmax(law$var - noise, 0))
 }
 
 # The mean count if the underlying level were known to lie `z` standard deviations from its mean: a column for each z.
@@ -87,12 +107,14 @@ level_nodes <- seq(-5, 5, by = 0.25)
 level_sd <- function(law, noise) {
   levels <- law_levels(law, noise, level_nodes)
   weights <- stats::dnorm(level_nodes) / sum(stats::dnorm(level_nodes))
-  sqrt(as.vector((levels - as.vector(levels %*% weights))^2 %*% weights))
+  # In units of the largest, so that no square overflows.
+  unit <- pmax(levels[, ncol(levels)], 1)
+  unit * sqrt(as.vector(((levels - as.vector(levels %*% weights)) / unit)^2 %*% weights))
 }
 
 # The underlying level at which the mean count is `threshold`, by bisection: the mean rises with the level.
 level_for_mean <- function(law, noise, threshold) {
-  law[c("var", "lower", "upper")] <- lapply(list(noise, -Inf, Inf), rep, length(law$eta))
+  law[c("var", "lower", "upper")] <- lapply(list(noise, -Inf, Inf), rep_len, length(law$eta))
   level <- numeric(length(law$eta))
   for (step in 4 / 2^(0:16)) level <- level + ifelse(as.vector(law_mean_count(law, level)) > threshold, -step, step)
   level

@@ -8,7 +8,12 @@
 #' [simulate()][simulate.tmvn_fit] has no such approximation. The covariance's parameters are taken as known.
 #'
 #' A row in a new group, or far from all the data, gets its marginal law. In a series without a `time`, new rows follow
-#' the last. Under [cov_sar()] and [cov_custom()], `newdata` must have all the rows of the data, in order.
+#' the last. Under [cov_sar()] and [cov_custom()], `newdata` must have all the rows of the data, in order. A negative
+#' exchangeable correlation can hold among only so many rows, and new rows beyond that number are taken as a new group.
+#'
+#' Without a nugget, a binary, ordinal or count response settles its own row. At such a row the `"response"` is the one
+#' observed, and so is what `"exceedance"` describes. The `"link"`, `se.fit` and the intervals are those given the other
+#' rows. When over 101 such rows of one series or map are asked for, every 101st is left out together.
 #'
 #' @param object A result of [tmvn_fit()].
 #' @param newdata A data frame or `sf` object with the covariates, and the variables of the covariance's formula. The
@@ -16,7 +21,8 @@
 #' @param type A string.
 #' * `"response"`: the mean, as a proportion for `binomial()`. For an ordinal model, the classes' probabilities.
 #' * `"link"`: for a normal response, a binary probit and an ordinal model, the linear predictor plus the latent error.
-#'   For the others, the link of the `"response"`.
+#'   For the others, the link of the mean. An interval that ends at a count of zero, or at all the trials, has an
+#'   infinite end.
 #' * `"exceedance"`: the probability of a response above `threshold`.
 #' * `"excursion"`: the rows that are all above `threshold` at once with probability `level`, as a result of
 #'   [tmvn_excursion()]. It is under the true law, with all parameters taken as known.
@@ -26,6 +32,7 @@
 #' @param threshold A number, or one for each row, on the scale of the `"response"`. For an ordinal model, a level.
 #' @param nugget `TRUE` to predict a new observation, or `FALSE` for its mean given the correlated part of the errors.
 #'   That leaves out the nugget of a map, the variance within an exchangeable group, or all of an independent error.
+#'   Under [cov_custom()] it needs `sigma` as a [spec][tmvn_spec], whose nuggets it leaves out.
 #' @param known `TRUE` or `FALSE`: whether to take the regression coefficients as known too. Otherwise their uncertainty
 #'   is part of `se.fit` and the intervals, as in universal kriging, at the cost of a cheap prediction for each.
 #' @param trials A whole number, or one for each row: the trials of a new binomial observation. The default is each
@@ -33,7 +40,7 @@
 #' @param ... Must be empty.
 #' @return A numeric vector, or with an interval a matrix with the columns `fit`, `lwr` and `upr`. With `se.fit`, a list
 #'   of that as `fit`, and `se.fit`. If the rows are `sf`, an `sf` object with all those as columns. A row with a
-#'   missing value gets `NA`.
+#'   missing value gets `NA`, as do those that the fit left out under [na.exclude()].
 #' @examples
 #' huron <- data.frame(year = 1875:1972, level = c(LakeHuron))
 #' fit <- tmvn_fit(level ~ 1, huron, cov_arma(2, time = ~year))
@@ -51,21 +58,29 @@ predict.tmvn_fit <- function(object, newdata = NULL, type = "link",
   interval <- check_choice(interval, "interval", c("none", "confidence", "prediction"))
   wants <- list(
     se = check_flag(se.fit, "se.fit"), z = if (interval != "none") stats::qnorm((1 + check_level(level, "level")) / 2),
-    noise = noise_left_out(object, nugget), known = check_flag(known, "known")
+    known = check_flag(known, "known")
   )
   check_prediction(object$model$family, type, wants, threshold)
-  target <- prediction_target(object, newdata, trials)
+  target <- prediction_target(object, newdata, trials, padded = type != "excursion")
+  wants$noise <- noise_left_out(object, nugget, target$design$sites)
   if (!is.null(threshold)) wants$threshold <- as_threshold(threshold, object$model$family, target)
   if (type == "excursion") {
     return(predict_excursion(object, target, wants, 1 - check_level(level, "level")))
   }
   columns <- if (length(target$eta) > 0L) predict_rows(object, target, type, wants) else no_predictions(wants)
-  shape_predictions(object, target, columns, wants)
+  shape_predictions(target, columns, wants)
 }
 
-# NULL if the noise is included.
-noise_left_out <- function(fit, nugget) {
-  if (!check_flag(nugget, "nugget")) cov_methods(fit$model$cov)$noise(fit$model$cov, fit$values$cov)
+# The variance of the noise at each site, or NULL if the noise is included.
+noise_left_out <- function(fit, nugget, sites) {
+  if (check_flag(nugget, "nugget")) {
+    return(NULL)
+  }
+  cov <- fit$model$cov
+  noise <- cov_methods(cov)$noise(cov, fit$values$cov)
+  # The user's matrix has a noise for each row of the data.
+  noise <- if (length(noise) > 1L) noise[sites$at[, 1L]] else rep(noise, length(sites$group))
+  noise / latent_scale(cov, sites, fit$values)^2
 }
 
 check_prediction <- function(family, type, wants, threshold) {
@@ -74,20 +89,23 @@ check_prediction <- function(family, type, wants, threshold) {
     abort("`threshold` goes with `type = \"exceedance\"` or `\"excursion\"`. Give both or neither.")
   }
   chances <- exceeds || type == "response" && !is.null(family$levels)
-  if (chances && (wants$se || !is.null(wants$z))) {
+  if (chances && wants_spread(wants)) {
     abort("This `type` gives probabilities, which have no `se.fit` or `interval`. Use `type = \"link\"` for those.")
   }
 }
 
 # The rows to predict or simulate: their `design`, `eta` and `trials`. They are those `kept` of the rows asked for,
-# which have `names` and perhaps a `geometry`.
-prediction_target <- function(fit, newdata, trials) {
+# which have `names` and perhaps a `geometry`. If `padded`, those include the rows that na.exclude() left out.
+prediction_target <- function(fit, newdata, trials, padded = TRUE) {
   model <- fit$model
   target <- if (is.null(newdata)) {
     design <- model$design
+    rows <- stats::napredict(if (padded) fit$na.action, stats::setNames(design$rows, design$names))
+    kept <- unname(which(!is.na(rows)))
+    rows[-kept] <- match(names(rows)[-kept], row.names(fit$data))
     list(
-      design = design, kept = seq_along(design$rows), names = design$names, trials = model$response$trials,
-      geometry = geometry_of(fit$data, design$rows), own = TRUE
+      design = design, kept = kept, names = names(rows), trials = model$response$trials,
+      geometry = geometry_of(fit$data, unname(rows)), own = TRUE
     )
   } else {
     design <- newdata_design(model, newdata)
@@ -97,7 +115,22 @@ prediction_target <- function(fit, newdata, trials) {
     )
   }
   if (!is.null(trials)) target$trials <- as_trials(trials, model$family, target)
-  c(target, list(eta = linear_predictor(model$cov, design, fit$values)$eta))
+  c(target, list(eta = within_link(linear_predictor(model$cov, design, fit$values)$eta, model$family, design$names)))
+}
+
+# New covariates can take a count's mean below zero, or near the largest number that there is.
+within_link <- function(eta, family, names) {
+  if (!family$name %in% c("poisson", "negbin")) {
+    return(eta)
+  }
+  mean <- count_mean(family, eta)
+  if (any(mean > 1e300)) {
+    abort("The mean count is above 1e300 in ", show_rows(names[mean > 1e300]), " of `newdata`. Check the covariates.")
+  }
+  if (any(mean < 0)) {
+    warn("The identity link gives ", show_rows(names[mean < 0]), " of `newdata` a negative mean. It is taken as zero.")
+  }
+  replace(eta, mean < 0, 0)
 }
 
 # A matrix with a row for each row asked for, from one with a row for each that was kept.
@@ -115,6 +148,9 @@ as_trials <- function(trials, family, target) {
 
 for_each_row <- function(x, arg, target) {
   x <- as_finite(x, arg)
+  if (target$own && length(x) == length(target$kept)) {
+    return(as.vector(x))
+  }
   if (!length(x) %in% c(1L, length(target$names))) {
     abort("`", arg, "` has length ", length(x), ". Give one value, or ", length(target$names), ": one for each row.")
   }
@@ -135,12 +171,11 @@ no_predictions <- function(wants) {
 }
 
 # `columns` is a matrix with a row for each row that could be predicted.
-shape_predictions <- function(fit, target, columns, wants) {
+shape_predictions <- function(target, columns, wants) {
   table <- all_rows(columns, target)
   if (!is.null(target$geometry)) {
     return(with_geometry(as.data.frame(table), target$geometry))
   }
-  if (target$own) table <- stats::napredict(fit$na.action, table)
   part <- function(columns) {
     if (length(columns) == 1L) stats::setNames(table[, columns], rownames(table)) else table[, columns, drop = FALSE]
   }

@@ -12,7 +12,8 @@
 #' @param nugget `TRUE` for new observations, or `FALSE` for their means given the correlated part of the errors.
 #' @return A data frame with a row for each row and a column for each draw, `sim_1` to `sim_<nsim>`, and the attribute
 #'   `seed` of [simulate()]. A binomial response is the number of successes. With `nugget = FALSE` it is a proportion,
-#'   and an ordinal response is the class of the underlying level. For `sf` rows it is an `sf` object.
+#'   and an ordinal response is the class of the underlying level. For `sf` rows it is an `sf` object. Rows that
+#'   the fit left out under [na.exclude()] get `NA`.
 #' @examples
 #' huron <- data.frame(year = 1875:1972, level = c(LakeHuron))
 #' fit <- tmvn_fit(level ~ 1, huron, cov_arma(2, time = ~year))
@@ -26,8 +27,8 @@ simulate.tmvn_fit <- function(object, nsim = 1, seed = NULL, ..., conditional = 
   check_fit(object)
   nsim <- check_whole(nsim, "nsim", 1, max_numbers)
   conditional <- check_flag(conditional, "conditional")
-  noise <- noise_left_out(object, nugget)
   target <- prediction_target(object, newdata, trials)
+  noise <- noise_left_out(object, nugget, target$design$sites)
   if (length(target$eta) == 0L) abort("No row of `newdata` has all its covariates and a site.")
   drawn <- with_seed(seed, simulate_rows(object, target, nsim, conditional, noise))
   table <- as.data.frame(all_rows(drawn$value, target))
@@ -38,16 +39,18 @@ simulate.tmvn_fit <- function(object, nsim = 1, seed = NULL, ..., conditional = 
 }
 
 simulate_rows <- function(fit, target, nsim, conditional, noise) {
-  sites <- target$design$sites
-  sites$noisy[] <- is.null(noise)
+  sites <- level_sites(target$design$sites, noise)
   problem <- if (!conditional) {
-    list(layout = new_layout(fit$model$cov, sites), rows = seq_along(target$eta))
+    list(layout = layout_with_levels(fit$model$cov, sites), rows = seq_along(target$eta))
   } else {
-    latent_problem(fit, if (!target$own || !is.null(noise)) sites)
+    latent_problem(fit, if (!target$own || !all(sites$noisy)) sites)
   }
+  # A group is drawn whole: with the data that it is given, and the gaps in a series.
+  longest <- max(length(target$names), vapply(problem$layout, `[[`, 0, "size"))
+  check_size(nsim * longest, "The draws", "Lower `nsim`, and draw in batches.")
   latent <- latent_draws(fit, problem, nsim, conditional) / latent_scale(fit$model$cov, sites, fit$values)
   # One long law, with a row for each row of each draw.
-  moments <- list(mean = as.vector(latent), var = sum(noise), lower = -Inf, upper = Inf)
+  moments <- list(mean = as.vector(latent), var = if (is.null(noise)) 0 else noise, lower = -Inf, upper = Inf)
   law <- new_law(fit, rep(target$eta, nsim), target$trials, moments)
   level <- !is.null(noise) && is_counted(law$family)
   matrix(if (level) law_mean_count(law) else law_response(law, 0), ncol = nsim)

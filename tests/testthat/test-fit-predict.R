@@ -26,7 +26,7 @@ test_that("on a map it is universal kriging, with or without the nugget", {
 
 test_that("without correlation the mean's standard error is that of glm()", {
   other <- glm(breaks ~ wool + tension, poisson, warpbreaks)
-  fit <- tmvn_fit(formula(other), warpbreaks, family = poisson)
+  fit <- overdispersed_fit(formula(other), warpbreaks, family = poisson)
   rows <- warpbreaks[c(1, 20, 50), ]
   for (type in c("link", "response")) {
     got <- predict(fit, rows, type, se.fit = TRUE, nugget = FALSE)
@@ -142,4 +142,80 @@ test_that("a prediction that cannot be made is refused", {
     said(predict(fit, new_data = mtcars))
     said(tmvn_impute(tmvn_fit(am ~ 1, mtcars, family = binomial)))
   })
+})
+
+test_that("a discrete row without a nugget is predicted from the other rows", {
+  series <- data.frame(t = 1:30, y = qpois(pnorm(seeded_errors(0.7^abs(outer(1:30, 1:30, "-")))), 6))
+  fit <- tmvn_fit(y ~ 1, series, cov_arma(1, time = ~t, ar = 0.7), poisson)
+  mean <- exp(coef(fit)[[1]])
+  cut <- function(k) qnorm(ppois(k, mean))
+  sigma <- spec_arma(30, 0.7, variance = 0.51)
+  others <- tmvn_moments(replace(cut(series$y - 1), 12, -Inf), replace(cut(series$y), 12, Inf), 0, sigma)
+  centre <- others$mean[12]
+  sd <- sqrt(others$var[12])
+  got <- predict(fit, type = "response", interval = "prediction", known = TRUE)
+  expect_equal(unname(got[, "fit"]), series$y)
+  expect_equal(unname(got[12, -1]), qpois(pnorm(centre + qnorm(c(0.025, 0.975)) * sd), mean))
+  link <- log(sum(pnorm(cut(0:60), centre, sd, lower.tail = FALSE)))
+  expect_close(predict(fit)[12], link, 1e-6)
+  expect_close(predict(fit, data.frame(t = c(40, 12, 12)))[2:3], c(link, link), 1e-6)
+  # The same model, as a kernel.
+  map <- tmvn_fit(y ~ 1, series, cov_exponential(~t, -1 / log(0.7), nugget = 0), poisson)
+  expect_close(predict(map, series[12, ]), link, 1e-3)
+
+  logit <- tmvn_fit(y > 6 ~ 1, series, cov_arma(1, ar = 0.7), binomial)
+  expect_lt(max(abs(predict(logit))), 4)
+  expect_equal(unname(predict(logit, type = "response")), as.double(series$y > 6))
+})
+
+test_that("the nugget of the user's spec is left out as that of a kernel is", {
+  line <- data.frame(x = 1:25, y = seeded_errors(as.matrix(spec_exponential(1:25, 4, 0.7, 0.3))))
+  line$count <- qpois(pnorm(line$y), 30)
+  line[10, c("y", "count")] <- NA
+  own <- function(sigma) cov_custom(function(par) list(sigma = sigma), numeric())
+  kernel <- cov_exponential(~x, 4, 0.7, 0.3)
+  series <- spec_arma(25, exp(-1 / 4), variance = 0.7 * (1 - exp(-1 / 2))) + spec_tridiagonal(0.3, 0, 25)
+  want <- predict(tmvn_fit(y ~ 1, line, kernel), line, interval = "confidence")
+  for (sigma in list(spec_exponential(1:25, 4, 0.7, 0.3), series)) {
+    fit <- tmvn_fit(y ~ 1, line, own(sigma))
+    expect_close(predict(fit, line, interval = "confidence"), want, 1e-4)
+    draws <- simulate(fit, 2000, 1, conditional = TRUE, nugget = FALSE)
+    expect_relative(apply(draws, 1, sd), predict(fit, se.fit = TRUE, nugget = FALSE, known = TRUE)$se.fit, 0.08)
+  }
+  expect_close(apply(simulate(fit, 4000, 1, nugget = FALSE), 1, var), rep(0.7, 24), 0.07)
+  level <- function(cov) predict(tmvn_fit(count ~ 1, line, cov, poisson), line, "response", interval = "confidence")
+  expect_relative(level(own(spec_exponential(1:25, 4, 7, 3))), level(kernel), 1e-3)
+  dense <- tmvn_fit(y ~ 1, line, own(as.matrix(series)))
+  expect_error(predict(dense, nugget = FALSE), "cannot tell the nugget", class = "tmvn_error")
+})
+
+test_that("rows that a negative correlation has no room for are a new group", {
+  fit <- tmvn_fit(extra ~ 1, sleep, cov_exchangeable(~ 1 | ID, variance = 4, rho = -0.7))
+  got <- predict(fit, se.fit = TRUE, known = TRUE)
+  expect_close(got$fit, fitted(fit))
+  expect_close(got$se.fit, rep(2, 20))
+  draws <- t(simulate(fit, 4000, 1, newdata = data.frame(ID = rep("new", 3))))
+  expect_close(cor(draws)[c(2, 3)], c(-0.7, 0), 0.05)
+  expect_close(simulate(fit, nugget = FALSE, conditional = TRUE)$sim_1, fitted(fit))
+  roomy <- update(fit, covariance = cov_exchangeable(~ 1 | ID, rho = -0.2))
+  expect_close(predict(roomy, sleep[1, ]), coef(roomy) - 0.25 * sum(sleep$extra[c(1, 11)] - coef(roomy)))
+})
+
+test_that("na.exclude pads predictions and draws", {
+  huron <- huron_table()[1:30, ]
+  huron$level[c(3, 20)] <- NA
+  fit <- tmvn_fit(level ~ 1, huron, cov_arma(1, time = ~year), subset = year > 1875, na.action = na.exclude)
+  want <- setNames(huron$level, 1:30)[-1]
+  expect_equal(predict(fit), want)
+  expect_equal(as.matrix(simulate(fit, conditional = TRUE))[, 1], want)
+  for (n in c(27, 29)) expect_equal(predict(fit, type = "exceedance", threshold = rep(580, n)), (want > 580) + 0)
+  skip_if_not_installed("sf")
+  points <- sf::st_as_sf(transform(huron, east = year, north = 0), coords = c("east", "north"))
+  fit <- update(fit, data = points)
+  expect_equal(predict(fit)$fit, unname(want))
+  expect_equal(sf::st_geometry(simulate(fit)), sf::st_geometry(points)[-1])
+})
+
+test_that("too many draws are refused before they are stored", {
+  expect_error(simulate(tmvn_fit(mpg ~ 1, mtcars), 4e8), "Lower `nsim`", class = "tmvn_error")
 })
