@@ -4,7 +4,8 @@
 #' refits the covariance each time.
 #'
 #' The tests assume that the smaller model lies inside the larger one. Where it lies on its boundary, as one without a
-#' nugget does, the p-value is too large, typically by a factor of two.
+#' nugget does, the p-value is too large, typically by a factor of two. It warns if the larger model has the
+#' lower likelihood, by more than the errors of the two.
 #'
 #' @param object,... Results of [tmvn_fit()].
 #' @param test Ignored: the test is always that of the likelihood ratio.
@@ -46,11 +47,25 @@ likelihood_ratio_table <- function(fits, names, heading) {
   loglik <- vapply(fits, function(fit) c(fit$loglik), 0)
   size <- vapply(fits, `[[`, 0L, "df")
   df <- c(NA, diff(size))
-  statistic <- ifelse(df == 0, NA, pmax(2 * sign(df) * c(NA, diff(loglik)), 0))
+  error <- vapply(fits, function(fit) attr(fit$loglik, "error"), 0)
+  gain <- sign(df) * c(NA, diff(loglik))
+  # A climb stops within a thousandth of its top.
+  for (row in which(-gain > error + c(NA, error[-length(error)]) + 1e-3)) {
+    warn_larger_is_lower(names[if (df[row] > 0) row - 0:1 else row - 1:0], -gain[row])
+  }
+  statistic <- ifelse(df == 0, NA, pmax(2 * gain, 0))
   table <- data.frame(
     npar = size, AIC = 2 * size - 2 * loglik, logLik = loglik,
-    error = round(vapply(fits, function(fit) attr(fit$loglik, "error"), 0), 4L), Chisq = statistic, Df = abs(df),
+    error = round(error, 4L), Chisq = statistic, Df = abs(df),
     `Pr(>Chisq)` = stats::pchisq(statistic, abs(df), lower.tail = FALSE), row.names = names, check.names = FALSE
   )
   structure(table, heading = c("Likelihood ratio tests\n", heading), class = c("anova", "data.frame"))
+}
+
+warn_larger_is_lower <- function(names, by) {
+  warn(
+    "Model `", names[1L], "` is larger than model `", names[2L], "`, but its log likelihood is lower by ",
+    show_number(by, 3L), ", so the test means nothing. Either the models are not nested, or the larger missed its ",
+    "maximum: refit it with the smaller's estimates as `start`."
+  )
 }

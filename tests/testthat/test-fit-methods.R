@@ -48,14 +48,15 @@ test_that("profile intervals agree with those of glm()", {
 })
 
 test_that("anova() gives likelihood ratio tests, between fits and term by term", {
-  fit <- tmvn_fit(breaks ~ wool + tension, warpbreaks, family = poisson)
+  fit <- overdispersed_fit(breaks ~ wool + tension, warpbreaks, family = poisson)
   other <- anova(glm(breaks ~ wool + tension, poisson, warpbreaks), test = "Chisq")
   expect_equal(anova(fit)$Chisq, other$Deviance, tolerance = 1e-6)
   expect_equal(anova(fit)$Df, other$Df)
-  between <- anova(fit, update(fit, . ~ . - tension))
+  expect_warning(between <- anova(fit, update(fit, . ~ . - tension)), "overdispersed")
   expect_relative(between$`Pr(>Chisq)`[2], other$`Pr(>Chi)`[3], 1e-4)
   expect_output(print(between), "Model 2: breaks ~ wool; poisson")
-  expect_refusal(anova(fit, update(fit, subset = -1)), "same responses")
+  expect_warning(fewer <- update(fit, subset = -1), "overdispersed")
+  expect_refusal(anova(fit, fewer), "same responses")
 })
 
 test_that("whitened residuals are those of arima() and gls()", {
@@ -134,4 +135,12 @@ test_that("a fit holds no function, and predicts in a new session after saveRDS(
   }
   expect_identical(callr::r(forecast, list(file)), predict(fit, data.frame(row = 1:3), "response"))
   expect_refusal(coef(replace(fit, "format", 99)), "format")
+})
+
+test_that("anova() warns when the larger model is the lower", {
+  small <- tmvn_fit(mpg ~ wt, mtcars)
+  large <- tmvn_fit(mpg ~ qsec + gear, mtcars)
+  expect_warning(anova(small, large), "Model `2` is larger than model `1`", class = "tmvn_warning")
+  expect_warning(anova(large, small), "Model `1` is larger than model `2`", class = "tmvn_warning")
+  expect_no_warning(anova(small, tmvn_fit(mpg ~ wt + gear, mtcars)))
 })
