@@ -139,7 +139,7 @@ information_at <- function(objective, point, curvature) {
   size <- length(point$w)
   known <- outer(seq_len(size), seq_len(size), function(i, j) space$part[i] != "cov" | i <= j)
   column <- function(j) {
-    moved <- step_aside(space, point$w, j, curvature[j], 3 * objective$step, objective$at)
+    moved <- step_aside(objective$model, point$w, j, curvature[j], 3 * objective$step, objective$at)
     (point$gradient - objective$gradient(moved, curvature, known[, j])) / (moved$w[j] - point$w[j])
   }
   halves <- matrix(vapply(seq_len(size), column, numeric(size)), size) * known

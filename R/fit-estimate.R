@@ -6,6 +6,7 @@ estimate <- function(model, method, control, start = NULL) {
   on.exit(run$monitor$clear())
   plain <- without_correlation(model)
   check_identified(plain)
+  check_has_maximum(model)
   rough <- family_methods(plain$family)$start(plain$family, plain$response, plain$design$x, plain$design$offset)
   if (model$cov$kind != "independent") rough <- fit_without_correlation(plain, control, rough)
   model <- ready_model(model, rough)

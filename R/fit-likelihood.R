@@ -21,7 +21,7 @@ new_objective <- function(model, run, approximate, step) {
     tuned = function(point) {
       new_objective(model, run, approximate, max(step, min(8 * sqrt(rounding_at(model, point, run)), 0.5)))
     },
-    space = model$space, step = step
+    model = model, space = model$space, step = step
   )
 }
 
@@ -47,7 +47,8 @@ likelihood_at <- function(model, w, run, gradient) {
   rows <- latent_box(model, values)
   n <- length(rows$eta)
   point <- list(
-    w = w, values = values, rows = rows, value = 0, error = 0, slopes = list(lower = numeric(n), upper = numeric(n))
+    w = w, values = values, rows = rows, value = sum(rows$correction), error = 0,
+    slopes = list(lower = numeric(n), upper = numeric(n))
   )
   for (block in model$layout) {
     matrix <- cov_methods(model$cov)$matrix(model$cov, block$shape, values$cov)
@@ -65,10 +66,7 @@ likelihood_at <- function(model, w, run, gradient) {
   run$monitor$count(run$approximate, point$value)
   if (identical(point$value, -Inf)) refuse_impossible()
   if (!is.finite(point$value + sum(point$slopes$lower, point$slopes$upper))) {
-    abort(
-      "The likelihood cannot be computed at ", toString(paste(names(values$cov), "=", signif(values$cov, 4L))),
-      ". The matrix may be nearly singular there: fix one of these, or simplify `covariance`."
-    )
+    abort("The likelihood cannot be computed. ", singular_cause(model, values))
   }
   point
 }
@@ -91,7 +89,9 @@ refuse_impossible <- function() {
 latent_box <- function(model, values) {
   rows <- linear_predictor(model$cov, model$design, values)
   rows$scale <- latent_scale(model$cov, model$design$sites, values)
-  rows$box <- lapply(response_box(model$family, model$response, rows$eta, values$margin), `*`, rows$scale)
+  box <- widened_box(model, rows$eta, values$margin)
+  rows$correction <- box$correction
+  rows$box <- lapply(box[c("lower", "upper")], `*`, rows$scale)
   if (model$family$discrete && !isTRUE(all(rows$box$lower < rows$box$upper))) refuse_impossible()
   rows
 }
@@ -106,15 +106,17 @@ latent_scale <- function(cov, sites, values) {
 box_gradient <- function(model, point) {
   space <- model$space
   rows <- point$rows
-  bounds <- function(eta, margin) unlist(response_box(model$family, model$response, eta, margin), use.names = FALSE)
+  bounds <- function(eta, margin) unlist(widened_box(model, eta, margin), use.names = FALSE)
+  slopes <- c(point$slopes$lower * rows$scale, point$slopes$upper * rows$scale, rep(1, length(rows$eta)))
   by_row <- function(change) {
-    change <- replace(change, !is.finite(change), 0) * c(point$slopes$lower, point$slopes$upper)
-    rowSums(matrix(change, ncol = 2L)) * rows$scale
+    change <- replace(change, !is.finite(change), 0) * slopes
+    rowSums(matrix(change, ncol = 3L))
   }
   in_eta <- if (model$family$additive) {
-    -1
+    rep(c(-1, -1, 0), each = length(rows$eta))
   } else {
-    (bounds(rows$eta + 1e-5, point$values$margin) - bounds(rows$eta - 1e-5, point$values$margin)) / 2e-5
+    h <- predictor_step(model$family, rows$eta)
+    (bounds(rows$eta + h, point$values$margin) - bounds(rows$eta - h, point$values$margin)) / (2 * h)
   }
   gradient <- numeric(length(point$w))
   gradient[space$part == "beta"] <- crossprod(rows$x, by_row(in_eta))
@@ -128,13 +130,14 @@ box_gradient <- function(model, point) {
 # The derivative in one coordinate of the covariance, for one more likelihood: a one-sided difference, less the part
 # that the curvature explains. The coordinate may move the box too, through a lag or a rescaling.
 covariance_derivative <- function(model, point, j, run, curvature, step) {
-  moved <- step_aside(model$space, point$w, j, curvature, step, function(w) likelihood_at(model, w, run, FALSE))
+  moved <- step_aside(model, point$w, j, curvature, step, function(w) likelihood_at(model, w, run, FALSE))
   h <- moved$w[j] - point$w[j]
   (moved$value - point$value) / h + curvature * h / 2
 }
 
 # The point `step` standard errors from `w` along coordinate j, on whichever side has a likelihood.
-step_aside <- function(space, w, j, curvature, step, at) {
+step_aside <- function(model, w, j, curvature, step, at) {
+  space <- model$space
   h <- min(step / sqrt(max(curvature, 0.01)), 0.2)
   sides <- w[j] + c(h, -h)
   for (side in sides[sides >= space$lower[j] & sides <= space$upper[j]]) {
@@ -145,6 +148,6 @@ step_aside <- function(space, w, j, curvature, step, at) {
   }
   abort(
     "The likelihood does not exist on either side of a value of `", names(space$coordinates)[j], "`. ",
-    "The matrix may be nearly singular: add a nugget, or fix that parameter."
+    singular_cause(model, values_at(model, w))
   )
 }

@@ -74,10 +74,14 @@ new_space <- function(model, beta) {
     linear <- seq_len(ncol(x))
     basis[linear, linear] <- backsolve(root * sign(diag(root)), diag(sqrt(nrow(x) * model$cov$scale), ncol(x)))
   }
+  slopes <- seq_along(beta)
+  edges <- along_edges(model, beta, basis[slopes, slopes, drop = FALSE])
+  basis[slopes, slopes] <- edges$basis
   list(
     coordinates = coordinates, basis = basis, origin = c(unname(beta), numeric(length(margin) + length(cov))),
     part = rep(c("beta", "margin", "cov"), c(length(beta), length(margin), length(cov))),
-    lower = unname(vapply(coordinates, `[[`, 0, "lower")), upper = unname(vapply(coordinates, `[[`, 0, "upper"))
+    lower = replace(unname(vapply(coordinates, `[[`, 0, "lower")), slopes, edges$lower),
+    upper = unname(vapply(coordinates, `[[`, 0, "upper"))
   )
 }
 
@@ -111,7 +115,7 @@ encode_values <- function(model, values) {
     cov_methods(model$cov)$encode(model$cov, values$cov)[names_in("cov")]
   )
   u <- vapply(seq_along(free), function(j) to_coordinate(space$coordinates[[j]], free[[j]]), 0)
-  if (anyNA(u) || length(u) == 0L) u else backsolve(space$basis, u - space$origin)
+  if (anyNA(u) || length(u) == 0L) u else pmax(solve(space$basis, u - space$origin, tol = 0), space$lower)
 }
 
 # One vector, in the order of coef(fit, "all"). A dispersion counts with the covariance.
