@@ -1,7 +1,7 @@
 # The only two ways in which the package complains. Their arguments are pasted, never read as a format.
 
-abort <- function(..., parent = NULL) {
-  stop(errorCondition(paste0(...), parent = parent, class = "tmvn_error"))
+abort <- function(..., parent = NULL, class = NULL) {
+  stop(errorCondition(paste0(...), parent = parent, class = c(class, "tmvn_error")))
 }
 
 warn <- function(...) {

@@ -58,3 +58,18 @@ signal_interrupt <- function() {
   signalCondition(structure(list(), class = c("interrupt", "condition")))
   invokeRestart("abort")
 }
+
+# Dense algebra on a design matrix. R's own is many times slower unless it has a tuned BLAS.
+run_algebra <- function(task, x, ...) {
+  matrix <- list(kind = "dense", n = 0, values = numeric())
+  run_core(list(task = task, matrix = matrix, x = x, rows = as.double(nrow(x)), ..., threads = 1, show_progress = FALSE))
+}
+
+# An upper triangle R with R'R = x'x, from the QR factorisation.
+triangular_root <- function(x) {
+  matrix(if (length(x) > 0L) run_algebra("root", x)$values else 0, ncol(x), ncol(x), dimnames = list(NULL, colnames(x)))
+}
+
+matrix_product <- function(x, y) {
+  matrix(if (length(x) > 0L) run_algebra("product", x, y = y)$values else 0, nrow(x), ncol(y))
+}

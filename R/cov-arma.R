@@ -1,4 +1,5 @@
-# Stationary series. A group's latent vector has a coordinate for every step from its first row to its last.
+# Stationary series. A group's `shape` is the number of steps from its first row to its last, each of which has a
+# coordinate. Where most steps have no row, it lists those that do.
 
 #' @rdname tmvn_cov
 #' @export
@@ -17,14 +18,18 @@ arma_methods <- function() {
   list(
     locate = count_rows, prepare = prepare_arma, coordinates = arma_coordinates, decode = decode_arma,
     encode = function(cov, values) map_polynomials(cov, values, to_partial),
-    starts = arma_starts, arrange = arrange_steps, whiten = whiten_arma,
+    starts = arma_starts, mirrored = mirrored_lags, arrange = arrange_steps, place = place_steps, whiten = whiten_arma,
     matrix = function(cov, shape, values) list(sigma = arma_spec(cov, shape, values)),
-    variances = function(cov, sites, values) as.matrix(arma_spec(cov, 1, values))[[1L]]
+    variances = function(cov, sites, values) {
+      values[["variance"]] * arma_variance(values[cov$lags$ar], values[cov$lags$ma])
+    }
   )
 }
 
-arma_spec <- function(cov, n, values) {
-  spec_arma(n, unname(values[cov$lags$ar]), unname(values[cov$lags$ma]), values[["variance"]])
+arma_spec <- function(cov, shape, values) {
+  steps <- if (length(shape) > 1L) shape
+  n <- if (is.null(steps)) shape else length(steps)
+  new_spec(arma_fields(n, unname(values[cov$lags$ar]), unname(values[cov$lags$ma]), values[["variance"]], steps))
 }
 
 arrange_steps <- function(cov, at, noisy) {
@@ -32,7 +37,38 @@ arrange_steps <- function(cov, at, noisy) {
   if (any(abs(position - round(position)) > 1e-6)) refuse_time("has values that are not a whole number of steps apart")
   position <- round(position)
   if (max(position) > max_dimension) refuse_time(paste("spans", show_count(max(position)), "steps"))
+  if (is_mostly_gaps(max(position), length(position))) {
+    return(list(shape = sort(unique(position)), size = length(unique(position)), position = dense_rank(position)))
+  }
   list(shape = max(position), size = max(position), position = position)
+}
+
+# A step without a row costs less than one with a row, but a leap over several costs more.
+is_mostly_gaps <- function(steps, rows) {
+  steps > 3 * rows
+}
+
+dense_rank <- function(x) {
+  match(x, sort(unique(x)))
+}
+
+place_steps <- function(cov, sites, group) {
+  step <- round(sites$at[, 1L] - vapply(split(sites$at[, 1L], group), min, 0)[group]) + 1
+  spans <- vapply(split(step, group), max, 0)
+  list(shape = max(spans), coordinate = step, spans = spans * !is_mostly_gaps(spans, tabulate(group)))
+}
+
+# The steps between successive rows of a group.
+gaps_between_rows <- function(sites) {
+  along <- order(sites$group, sites$at[, 1L], method = "radix")
+  round(diff(sites$at[along, 1L])[duplicated(sites$group[along])[-1L]])
+}
+
+# Changing the sign of every second value changes those of the odd lags' coefficients, and of no even lag's covariance.
+mirrored_lags <- function(cov, sites) {
+  odd <- unlist(lapply(cov$lags, function(names) names[seq_along(names) %% 2L == 1L]), use.names = FALSE)
+  is_hidden <- all(gaps_between_rows(sites) %% 2 == 0) && all(cov$fixed[odd] == 0, na.rm = TRUE)
+  odd[is.na(cov$fixed[odd]) & is_hidden]
 }
 
 # A polynomial with no fixed coefficient is sought through its partial autocorrelations, so that every trial is
@@ -60,7 +96,7 @@ map_polynomials <- function(cov, values, map) {
 
 decode_arma <- function(cov, free) {
   values <- map_polynomials(cov, decode_with_unit_variance(cov, free), from_partial)
-  if (cov$unit) values[["variance"]] <- 1 / as.matrix(arma_spec(cov, 1, values))[[1L]]
+  if (cov$unit) values[["variance"]] <- 1 / arma_variance(values[cov$lags$ar], values[cov$lags$ma])
   values
 }
 
@@ -77,34 +113,44 @@ to_partial <- function(ar) {
   ar
 }
 
-# White noise, and what arima() makes of the rough latent values. A mixed model often has several maxima, so arima()
-# then starts from three places.
+# The first few partial autocorrelations of each polynomial, more densely near a unit root, where a mixed model has
+# narrow peaks. The first is taken at the data's usual gap, since shorter lags may leave no trace in the likelihood. An
+# autoregression without gaps has one peak.
 arma_starts <- function(cov, sites, latent) {
-  orders <- lengths(cov$lags)
-  series <- as_one_series(sites, latent / sqrt(mean(latent^2)))
-  names <- unlist(cov$lags, use.names = FALSE)
-  fits <- lapply(if (all(orders > 0L)) c(0, 0.6, -0.6) else 0, function(tilt) {
-    init <- tilt * c(seq_len(orders[["ar"]]) == 1L, -(seq_len(orders[["ma"]]) == 1L))
-    rough <- function() {
-      stats::arima(series, c(orders[["ar"]], 0, orders[["ma"]]), include.mean = FALSE, init = init, method = "ML")
+  gaps <- gaps_between_rows(sites)
+  gap <- if (length(gaps) > 0L) stats::median(gaps) else 1
+  varied <- pmin(lengths(cov$lags), if (length(cov$lags$ma) == 0L && gap == 1) 1L else 3L)
+  is_aliased <- gap > 1 && varied[["ar"]] > 1L
+  start_region(sum(varied) + is_aliased, function(u) {
+    partial <- 0.995 * sinpi(u - 0.5)
+    at_gap <- seq_len(if (is_aliased && u[length(u)] > 0.5) varied[["ar"]] else min(varied[["ar"]], 1L))
+    partial[at_gap] <- sign(partial[at_gap]) * abs(partial[at_gap])^(1 / gap)
+    polynomial <- function(part, before) {
+      own <- replace(numeric(length(cov$lags[[part]])), seq_len(varied[[part]]), partial[before + seq_len(varied[[part]])])
+      stats::setNames(from_partial(own), cov$lags[[part]])
     }
-    tryCatch(suppressWarnings(rough()), error = function(error) NULL)
+    values <- c(variance = 1, polynomial("ar", 0L), -polynomial("ma", varied[["ar"]]))
+    replace(values, "variance", cov$scale / arma_variance(values[cov$lags$ar], values[cov$lags$ma]))
   })
-  found <- lapply(Filter(Negate(is.null), fits), function(fit) c(variance = fit$sigma2 * cov$scale, fit$coef))
-  c(found, list(c(variance = cov$scale, stats::setNames(numeric(length(names)), names))))
 }
 
-# The groups end to end, with gaps between them. The first few thousand steps are enough for a start.
-as_one_series <- function(sites, latent) {
-  along <- order(sites$group, sites$at[, 1L])
-  gap <- 20
-  steps <- ifelse(duplicated(sites$group[along]), pmin(c(0, diff(sites$at[along, 1L])), gap), gap)
-  place <- round(cumsum(steps)) - gap + 1
-  replace(rep(NA_real_, min(max(place), 5000)), place[place <= 5000], latent[along][place <= 5000])
+# The variance of a series whose innovations have variance 1: that of a moving average of the pure autoregression.
+arma_variance <- function(ar, ma) {
+  check_stationary(ar)
+  partial <- c(to_partial(ar), numeric(length(ma)))
+  correlations <- 1
+  coefficients <- numeric()
+  for (lag in seq_along(ma)) {
+    left <- prod(1 - partial[seq_len(lag - 1L)]^2)
+    correlations[lag + 1L] <- partial[lag] * left + sum(coefficients * rev(correlations[-1L]))
+    coefficients <- c(coefficients - partial[lag] * rev(coefficients), partial[lag])
+  }
+  sum(tcrossprod(c(1, ma)) * stats::toeplitz(correlations)) / prod((1 - partial) * (1 + partial))
 }
 
 whiten_arma <- function(cov, shape, values, latent, kept) {
-  series <- replace(rep(NA_real_, shape), kept, latent[kept]) / sqrt(values[["variance"]])
+  steps <- if (length(shape) > 1L) shape[kept] else kept
+  series <- replace(rep(NA_real_, max(shape)), steps, latent[kept]) / sqrt(values[["variance"]])
   model <- stats::makeARIMA(values[cov$lags$ar], values[cov$lags$ma], numeric(), SSinit = "Rossignol2011")
-  stats::KalmanRun(series, model)$resid[kept]
+  stats::KalmanRun(series, model)$resid[steps]
 }

@@ -23,10 +23,18 @@ exchangeable_methods <- function() {
   list(
     prepare = prepare_exchangeable, decode = decode_with_unit_variance, arrange = arrange_members,
     coordinates = function(cov) free_coordinates(cov, list(rho = between(-1 / (cov$largest - 1), 1))),
-    starts = function(cov, sites, latent) lapply(c(0.05, 0.3, 0.7), function(rho) c(variance = cov$scale, rho = rho)),
+    place = place_members, starts = exchangeable_starts,
     matrix = exchangeable_matrix, whiten = whiten_exchangeable,
     noise = function(cov, values) values[["variance"]] * (1 - max(values[["rho"]], 0))
   )
+}
+
+# Groups of unequal size can have a second peak near the least correlation, so a third of the starts are negative.
+exchangeable_starts <- function(cov, sites, latent) {
+  start_region(1, function(u) {
+    side <- sinpi(if (u < 1 / 3) 1.5 * u - 0.5 else 0.75 * u - 0.25)
+    c(variance = cov$scale, rho = if (side < 0) side / (cov$largest - 1) else side)
+  })
 }
 
 prepare_exchangeable <- function(cov, sites, selected) {

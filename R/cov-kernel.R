@@ -38,8 +38,10 @@ new_kernel_cov <- function(title, sites, range, variance, nugget, axes, smoothne
 kernel_methods <- function() {
   list(
     locate = locate_points, prepare = prepare_kernel, coordinates = kernel_coordinates, decode = decode_kernel,
-    encode = encode_kernel, starts = kernel_starts, anchor = anchor_kernel, matrix = kernel_matrix,
-    whiten = whiten_kernel,
+    encode = encode_kernel, starts = kernel_starts, matrix = kernel_matrix, whiten = whiten_kernel,
+    place = function(cov, sites, group) {
+      list(shape = list(at = unname(sites$at), noisy = TRUE), coordinate = seq_along(group), spans = 0)
+    },
     arrange = function(cov, at, noisy) {
       shape <- list(at = unname(at), noisy = if (all(noisy)) TRUE else noisy)
       list(shape = shape, size = nrow(at), position = seq_len(nrow(at)))
@@ -64,7 +66,6 @@ prepare_kernel <- function(cov, sites, selected) {
   cov$extent <- stats::setNames(sqrt(as.vector(rowsum(squares, cov$axes))), cov$ranges)
   lost <- cov$ranges[cov$extent == 0 & is.na(cov$fixed[cov$ranges])]
   if (length(lost) > 0L) abort("`sites` does not vary, so `", lost[1L], "` cannot be estimated. Fix it or drop it.")
-  cov <- anchor_kernel(cov, replace(cov$extent, cov$extent == 0, 1))
   if (cov$unit) fix_unit_variance(cov) else cov
 }
 
@@ -115,26 +116,46 @@ encode_kernel <- function(cov, values) {
   replace(values, c("variance", "nugget"), c(total, values[["nugget"]] / total))
 }
 
+# Each range from under the closest sites' distance to past the map's, by the nugget's share of the variance. A weak
+# field shows only at a large share and a smooth one only at a small share, so the shares are denser near both ends.
 kernel_starts <- function(cov, sites, latent) {
-  lapply(c(0.02, 0.08, 0.3, 1.2), function(reach) {
-    c(variance = 0.75 * cov$scale, reach * cov$extent, nugget = 0.25 * cov$scale, smoothness = 1)
+  free <- names(which(is.na(cov$fixed[setdiff(names(cov$fixed), "variance")])))
+  shortest <- vapply(seq_along(cov$ranges), function(k) shortest_range(sites, cov$axes == k, cov$extent[[k]]), 0)
+  start_region(length(free), function(u) {
+    u <- c(stats::setNames(u, free), stats::setNames(rep(0.5, length(cov$fixed)), names(cov$fixed)))
+    share <- 0.98 * sinpi(u[["nugget"]] / 2)^2
+    shapes <- setdiff(names(cov$fixed), c("variance", cov$ranges, "nugget"))
+    c(
+      variance = (1 - share) * cov$scale, nugget = share * cov$scale,
+      stats::setNames(shortest * (5 * cov$extent / shortest)^u[cov$ranges], cov$ranges), 0.25 * 32^u[shapes]
+    )
   })
 }
 
-# The core orders the sites by the ratios of the ranges, rounded to powers of two, and its likelihood jumps where that
-# rounding does. With each axis in units of its range, the jumps are as far away as they can be.
-anchor_kernel <- function(cov, values) {
-  if (length(cov$ranges) > 1L) cov$axis_units <- unname(values[cov$ranges])[cov$axes]
-  cov
+# A range at which only the closest few pairs of sites are correlated, along some axes. Few pairs cannot make a peak of
+# their own among many rows, so there it is that of the closest tenth.
+shortest_range <- function(sites, axes, extent) {
+  along <- order(sites$group, sites$at[, which(axes)[1L]], method = "radix")
+  at <- sites$at[along, axes, drop = FALSE]
+  group <- match(sites$group, sites$group)[along]
+  n <- length(along)
+  nearest <- rep(Inf, n)
+  for (lag in seq_len(min(n - 1L, if (sum(axes) == 1L) 1L else 20L))) {
+    first <- seq_len(n - lag)
+    squares <- rowSums((at[first, , drop = FALSE] - at[first + lag, , drop = FALSE])^2)
+    nearest[first] <- pmin(nearest[first], replace(squares, squares == 0 | group[first] != group[first + lag], Inf))
+  }
+  nearest <- sqrt(nearest[is.finite(nearest)])
+  if (length(nearest) == 0L) {
+    return(extent)
+  }
+  max(stats::quantile(nearest, if (n > 1000L) 0.2 else 0, names = FALSE) * if (n > 1000L) 1 else 0.4, 1e-4 * extent)
 }
 
 kernel_matrix <- function(cov, shape, values) {
   at <- shape$at
   range <- unname(values[cov$ranges])
-  if (length(range) > 1L) {
-    at <- at / rep(cov$axis_units, each = nrow(at))
-    range <- range[cov$axes] / cov$axis_units
-  }
+  if (length(range) > 1L) range <- range[cov$axes]
   variance <- values[["variance"]]
   nugget <- values[["nugget"]] * shape$noisy
   list(sigma = if (!is.null(cov$correlation)) {

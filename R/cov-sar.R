@@ -84,7 +84,7 @@ sar_methods <- function() {
       `$<-`(cov, "rescaled", cov$unit && !cov$additive)
     },
     coordinates = function(cov) free_coordinates(cov, list(rho = between(sar_limits(cov)[1L], sar_limits(cov)[2L]))),
-    starts = sar_starts,
+    place = place_by_row, starts = sar_starts,
     variances = function(cov, sites, values) matrix_variances(sar_matrix(cov, NULL, values))[sites$at[, 1L]],
     spread = function(cov, values, x) as.matrix(Matrix::solve(sar_filter(cov, values), x)),
     whiten = function(cov, shape, values, latent, kept) {
@@ -93,10 +93,11 @@ sar_methods <- function() {
   )
 }
 
-# Across the whole range, and also near zero by the size of the weights, since the range can be very wide.
+# The range can be far wider than the weights' own scale, so the starts thin out beyond that.
 sar_starts <- function(cov, sites, latent) {
-  rhos <- c(c(0.1, 0.5, -0.5) / max(Matrix::rowSums(abs(cov$weights))), outer(c(0.5, 0.9), sar_limits(cov)))
-  lapply(rhos[!duplicated(signif(rhos, 2L))], function(rho) c(variance = cov$scale, rho = rho))
+  unit <- 1 / max(Matrix::rowSums(abs(cov$weights)))
+  ends <- asinh(sar_limits(cov) / unit)
+  start_region(1, function(u) c(variance = cov$scale, rho = unit * sinh(ends[1L] + diff(ends) * sinpi(u / 2)^2)))
 }
 
 sar_filter <- function(cov, values) {

@@ -209,3 +209,7 @@ locate_by_row <- function(cov, data, group) {
 arrange_by_row <- function(cov, at, noisy) {
   list(shape = cov$size, size = cov$size, position = at[, 1L])
 }
+
+place_by_row <- function(cov, sites, group) {
+  list(shape = cov$size, coordinate = sites$at[, 1L], spans = cov$size)
+}

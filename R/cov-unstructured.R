@@ -43,11 +43,16 @@ unstructured_methods <- function() {
     arrange = function(cov, at, noisy) {
       list(shape = length(cov$visits), size = length(cov$visits), position = visit_of(cov, at))
     },
-    matrix = function(cov, shape, values) {
-      list(sigma = as_symmetric(values[cov$pairs], shape) * tcrossprod(sqrt(unname(values[cov$diagonal]))))
+    place = function(cov, sites, group) {
+      list(shape = length(cov$visits), coordinate = visit_of(cov, sites$at), spans = length(cov$visits))
     },
+    matrix = unstructured_matrix,
     variances = function(cov, sites, values) unname(values[cov$diagonal])[visit_of(cov, sites$at)]
   )
+}
+
+unstructured_matrix <- function(cov, shape, values) {
+  list(sigma = as_symmetric(values[cov$pairs], shape) * tcrossprod(sqrt(unname(values[cov$diagonal]))))
 }
 
 visit_of <- function(cov, at) {
@@ -125,7 +130,7 @@ unstructured_starts <- function(cov, sites, latent) {
   wide <- replace(matrix(0, max(group), length(cov$visits)), cbind(group, visit), latent)
   variances <- as.vector(tapply(latent^2, visit, mean)) / mean(latent^2) + 0.01
   correlation <- stats::cov2cor(crossprod(wide) + diag(mean(latent^2), ncol(wide)))
-  list(stats::setNames(c(cov$scale * variances, below_diagonal(correlation)), names(cov$fixed)))
+  start_region(0, function(u) stats::setNames(c(cov$scale * variances, below_diagonal(correlation)), names(cov$fixed)))
 }
 
 map_correlations <- function(cov, values, map) {

@@ -40,6 +40,7 @@
 #' @param build A function of a named numeric vector that returns `list(sigma = )` or `list(precision = )`: a matrix or
 #'   spec with a row for each row of the data. It may fail where the parameters are not valid.
 #' @param start A named numeric vector: where the search for the parameters of `build` starts.
+#' @param lower,upper `NULL`, or named numeric vectors: bounds on some of those parameters. An estimate may lie on one.
 #' @return A list of class `tmvn_cov`, for the `covariance` of [tmvn_fit()].
 #' @examples
 #' cov_matern(~ x + y + day, axes = c(1, 1, 2))
@@ -62,8 +63,11 @@ NULL
 # prepare(cov, sites, selected)        checks the sites in use, and returns `cov` with what it has learnt
 # coordinates(cov)                     a coordinate (see fit-space.R) for each free parameter
 # decode(cov, free), encode(cov, values)  from the coordinates' values to all parameters, and back
-# starts(cov, sites, latent)           a list of `values` to try first, given rough latent values
-# anchor(cov, values)                  `cov` again, with a likelihood that is smooth around these values
+# starts(cov, sites, latent)           where to look for peaks, given rough latent values: see start_region()
+# mirrored(cov, sites)                 coordinates whose signs can all change without any effect on the likelihood
+# place(cov, sites, group)             one matrix for all groups: its `shape`, each row's `coordinate` in it, and for
+#                                      each group the number of leading coordinates that it `spans`, or 0 for its own
+# sides(cov, shape, free, steps)       optional: matrices a little ahead and behind in each coordinate, made at once
 # arrange(cov, at, noisy)              for one group: its matrix's `size` and `shape`, and each site's `position` in it
 # matrix(cov, shape, values)           list(sigma = ) or list(precision = )
 # variances(cov, sites, values)        the variance at each site
@@ -80,13 +84,14 @@ cov_methods <- function(cov) {
     sar = sar_methods(),
     custom = custom_methods()
   )
-  c(own, shared_cov_methods[setdiff(names(shared_cov_methods), names(own))])
+  # `$` finds the first of a name.
+  c(own, shared_cov_methods)
 }
 
 shared_cov_methods <- list(
   locate = function(cov, data, group) matrix(0, length(group), 0L),
   prepare = function(cov, sites, selected) cov,
-  anchor = function(cov, values) cov,
+  mirrored = function(cov, sites) character(),
   decode = function(cov, free) with_free(cov, free),
   encode = function(cov, values) values,
   variances = function(cov, sites, values) values[["variance"]],
@@ -110,6 +115,18 @@ as_cov <- function(covariance) {
   }
   check_format(covariance$format, "covariance")
   unclass(covariance)
+}
+
+# `at` maps a point of the unit cube of this `dimension` to `values`. The cube's centre is tried first, and is climbed
+# from whatever its height if it is `trusted`.
+start_region <- function(dimension, at, trusted = FALSE) {
+  list(dimension = dimension, at = at, trusted = trusted)
+}
+
+# The parameters in proportion to which the whole matrix grows, or NULL if some are not free.
+scale_parameters <- function(cov) {
+  scales <- cov$fixed[startsWith(names(cov$fixed), "variance") | names(cov$fixed) == "nugget"]
+  if (cov$kind != "custom" && !cov$unit && !any(scales > 0, na.rm = TRUE)) names(scales)
 }
 
 # NA stands for a parameter to estimate.

@@ -56,12 +56,13 @@ refuse_singular <- function(matrix, constraints) {
   }
   abort(
     matrix, " is singular, so the density that this call needs does not exist. Drop the coordinates that others ",
-    "determine, such as repeated sites, or add a nugget."
+    "determine, such as repeated sites, or add a nugget.",
+    class = "tmvn_singular"
   )
 }
 
 refuse_method <- function(method, reason, instead) {
-  if (method %in% c("auto", instead)) abort("This problem cannot be done: ", reason, ".")
+  if (method %in% c("auto", instead)) abort("This problem cannot be done: ", reason, ".", class = "tmvn_unsupported")
   abort("`method = \"", method, "\"` cannot do this problem: ", reason, ". Use `method = \"", instead, "\"`.")
 }
 

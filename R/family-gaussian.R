@@ -28,15 +28,15 @@ check_not_all_censored <- function(family, response) {
 # Least squares on a typical value for each interval.
 start_gaussian <- function(family, response, x, offset) {
   middle <- typical_values(response$lower, response$upper) - offset
-  rough <- stats::lm.fit(x, middle)
-  variance <- mean(rough$residuals^2)
+  beta <- least_squares(x, middle)
+  variance <- mean((middle - x %*% beta)^2)
   if (variance <= 1e-28 * mean(middle^2)) {
     abort(
       "The terms of `formula` reproduce the response exactly, so there is no variance to estimate. ",
       "Check that the response varies, and that there are more rows than coefficients."
     )
   }
-  list(beta = rough$coefficients, margin = numeric(), variance = variance)
+  list(beta = beta, margin = numeric(), variance = variance)
 }
 
 # An interval's middle, or its one end that is near the data. An end such as -9999 says no more than an open one.

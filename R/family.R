@@ -20,7 +20,8 @@ family_methods <- function(family) {
     ordinal = ordinal_methods(),
     count_methods()
   )
-  c(own, shared_family_methods[setdiff(names(shared_family_methods), names(own))])
+  # `$` finds the first of a name.
+  c(own, shared_family_methods)
 }
 
 shared_family_methods <- list(

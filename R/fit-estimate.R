@@ -1,5 +1,8 @@
 # The stages of a fit: without correlation, then on the approximate likelihood, then on the true one.
 
+# A map's neighbours while the peaks are sought.
+survey_neighbors <- 10
+
 # Returns the fields of a fit that depend on the estimates.
 estimate <- function(model, method, control, start = NULL) {
   run <- new_run(method, control)
@@ -8,32 +11,31 @@ estimate <- function(model, method, control, start = NULL) {
   check_identified(plain)
   check_has_maximum(model)
   rough <- family_methods(plain$family)$start(plain$family, plain$response, plain$design$x, plain$design$offset)
-  if (model$cov$kind != "independent") rough <- fit_without_correlation(plain, control, rough)
+  if (model$cov$kind != "independent") rough <- fit_without_correlation(plain, run, rough)
   model <- ready_model(model, rough)
+  model$layout <- new_layout(model$cov, model$design$sites)
 
+  tops <- find_peaks(model, run, rough, start)
   run$monitor$stage("climbing")
   objective <- approximate_objective(model, run)
-  near <- ascend(objective, survey(objective, best_start(model, objective, rough, start), guess_curvature(model)))
-  model$cov <- cov_methods(model$cov)$anchor(model$cov, near$point$values$cov)
-  objective <- approximate_objective(model, run)
-  top <- maximise(objective, objective$at(near$point$w), near$curvature)
+  tolerance <- climb_tolerance(model, tops[[1L]]$exact)
+  near <- objective$at(tops[[1L]]$w, tops[[1L]], "gradient", 0.3 * tolerance)
+  near <- climb(objective, near, tops[[1L]]$information, tolerance)
+  top <- maximise(objective, settle_on_limits(objective, near), tolerance)
   run$monitor$stage("finishing")
-  finished <- if (length(top$point$w) > 0L) finish(model, run, top) else nothing_to_finish
-  likelihood <- reported_likelihood(model, run, finished$w)
-  least_exact <- likelihood$methods[which_least_exact(likelihood$methods)]
+  finished <- finish(model, run, top, tolerance)
+  likelihood <- reported_likelihood(model, run, finished)
   # A cluster's connections cannot be saved.
   control$cluster <- NULL
   c(
     summarise_estimates(model, finished, top$information),
     list(
-      loglik = new_estimate(likelihood$value, likelihood$error, least_exact, NULL),
+      loglik = new_estimate(likelihood$value, likelihood$error, likelihood$method, NULL),
       unreliable = likelihood$unreliable, converged = finished$converged, evaluations = run$monitor$counts(),
-      model = model, values = likelihood$values, method = method, control = control
+      rivals = rival_table(tops), model = model, values = likelihood$values, method = method, control = control
     )
   )
 }
-
-nothing_to_finish <- list(w = numeric(), noise = diag(0), converged = TRUE)
 
 # The fit shows its own progress, in place of a bar for each likelihood.
 new_run <- function(method, control) {
@@ -45,16 +47,22 @@ new_run <- function(method, control) {
 ready_model <- function(model, rough) {
   model$cov$scale <- rough$variance
   model$space <- new_space(model, rough$beta)
-  model$layout <- new_layout(model$cov, model$design$sites)
   model
 }
 
-# Many rows make the likelihood costly, but also so near a parabola that a coarser climb does no harm.
-approximate_objective <- function(model, run) {
-  step <- min(max(1e-3, (nrow(model$response) / 4e4)^2), 0.3)
-  new_objective(model, run, approximate = TRUE, step = step)
+# The highest peak and then its rivals, each only roughly.
+find_peaks <- function(model, run, rough, start) {
+  run$monitor$stage("surveying")
+  objective <- approximate_objective(model, run, survey_neighbors)
+  tolerance <- max(0.02, min(nrow(model$response) / 5000, 1))
+  tops <- with_rivals(objective, climb_peaks(objective, survey_starts(objective, rough, start), tolerance))
+  if (length(tops) == 1L || all(vapply(tops, function(top) isTRUE(top$exact), NA))) {
+    return(tops)
+  }
+  rank_again(true_objective(model, within_budget(model, run, 4096)), tops)
 }
 
-guess_curvature <- function(model) {
-  rep(nrow(model$response) / 4, length(model$space$part))
+# In standard errors. The top of an approximation need not be found more closely than it lies to the true one.
+climb_tolerance <- function(model, is_exact) {
+  if (isTRUE(is_exact)) 1e-3 else min(max(0.01, nrow(model$response) / 1e5), 0.3)
 }

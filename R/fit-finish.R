@@ -14,18 +14,20 @@ is_large_map <- function(model) {
 }
 
 # Gives `w`, `converged`, the `draws` of the last gradient, and `noise`, the covariance that Monte Carlo adds to `w`.
-finish <- function(model, run, top) {
+finish <- function(model, run, top, tolerance) {
   space <- model$space
   held <- flat_coordinates(top$information, !is_on_boundary(space, top$point$w)) | is_on_plateau(space, top)
   information <- make_definite(top$information)
-  measure <- function(w, draws, seed = 0) {
-    true_point(model, run, w, draws, seed, diag(information), !held, max(top$step, 0.02))
+  measure <- function(w, draws, seed = 0) true_point(model, run, w, top$point, draws, seed)
+  point <- if (isTRUE(top$point$exact) || length(held) == 0L) {
+    c(top$point[c("w", "value", "gradient")], list(error = 0, draws = 1536, spread = 0 * information))
+  } else {
+    pilot_point(model, run, function(draws, seed) measure(top$point$w, draws, seed))
   }
-  point <- pilot_point(model, run, function(draws, seed) measure(top$point$w, draws, seed))
   step <- newton_step(space, point, information, held)
   noise <- noise_of_one_draw(point$spread, information, step$free)
   draws <- enough_draws(model, run, point$draws, noise$size)
-  near <- max(if (noise$size == 0) 0.05 else 0.25, top$step)
+  near <- max(if (noise$size == 0) 0.05 else 0.25, tolerance)
   converged <- step$length < near && draws == point$draws
   for (round in seq_len(12L)) {
     if (converged) break
@@ -59,15 +61,13 @@ step_toward <- function(from, w, measure) {
   NULL
 }
 
-# The true likelihood and its gradient. All differences, at every step, have common draws.
-true_point <- function(model, run, w, draws, seed, curvature, wanted, step) {
+# The true likelihood and its gradient. Every step has the same draws.
+true_point <- function(model, run, w, from, draws, seed) {
   first_seed <- if (is.null(run$control$seed)) default_seed else run$control$seed
   seed <- (first_seed + seed * 1000003) %% 2^53
   run$control[c("draws", "seed", "tol")] <- list(draws, seed, 1e-4 / count_groups(model))
   if (is.null(run$control$neighbors) && is_large_map(model)) run$control$neighbors <- gradient_neighbors
-  objective <- new_objective(model, run, approximate = FALSE, step = step)
-  point <- objective$at(w)
-  c(point[c("w", "value", "error")], list(gradient = objective$gradient(point, curvature, wanted)))
+  true_objective(model, run)$at(w, from)[c("w", "value", "error", "gradient")]
 }
 
 # The first true point. Under Monte Carlo it is the mean of independent replicates, whose `spread` is the covariance of
@@ -89,6 +89,9 @@ pilot_point <- function(model, run, measure) {
 
 # What the gradient's `spread` does to Newton's step: its `covariance`, and its `size` in standard errors.
 noise_of_one_draw <- function(spread, information, free) {
+  if (all(spread == 0)) {
+    return(list(covariance = spread, size = 0))
+  }
   inverse <- 0 * information
   inverse[free, free] <- invert(information[free, free, drop = FALSE])
   list(covariance = inverse %*% spread %*% inverse, size = sqrt(sum(inverse * spread)))
@@ -106,10 +109,14 @@ count_groups <- function(model) {
   sum(vapply(model$layout, `[[`, 0L, "count"))
 }
 
-# The likelihood to report. Many groups share out the draws that one would get.
-reported_likelihood <- function(model, run, w) {
+# With about this many `draws` in all, unless the user has chosen. Many groups share them out.
+within_budget <- function(model, run, draws) {
   groups <- count_groups(model)
-  if (is.null(run$control$draws) && groups > 16L) run$control$draws <- 2^max(19 - ceiling(log2(groups)), 10)
+  if (is.null(run$control$draws)) run$control$draws <- max(2^floor(log2(draws / max(groups / 16, 1))), min(draws, 1024))
   if (is.null(run$control$tol)) run$control$tol <- 1e-6 / groups
-  new_objective(model, run, approximate = FALSE, step = 0)$at(w, gradient = FALSE)
+  run
+}
+
+reported_likelihood <- function(model, run, finished) {
+  true_objective(model, within_budget(model, run, 32768))$at(finished$w, wants = "value")
 }

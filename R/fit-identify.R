@@ -5,12 +5,17 @@ check_identified <- function(model) {
   check_rank(if (model$columns$intercept) x else cbind(`(thresholds)` = 1, x))
   methods <- family_methods(model$family)
   methods$check(model$family, model$response)
+  # No direction that moves a row with two bounds can run away.
+  held <- x[is.finite(model$response$lower) & is.finite(model$response$upper), , drop = FALSE]
+  if (model$columns$intercept && qr(triangular_root(held))$rank == ncol(x)) {
+    return(invisible())
+  }
   direction <- runaway_direction(methods$constraints(model$family, model$response, x))
   if (!is.null(direction)) refuse_separation(model, colnames(x)[abs(direction[seq_len(ncol(x))]) > 1e-6])
 }
 
 check_rank <- function(x) {
-  factored <- qr(x)
+  factored <- qr(triangular_root(x))
   if (factored$rank == ncol(x)) {
     return(invisible())
   }

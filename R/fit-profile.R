@@ -23,12 +23,10 @@ profile_surface <- function(fit, run) {
   model <- fit$model
   objective <- approximate_objective(model, run)
   information <- make_definite(fit$optimum$information)
-  top <- objective$at(fit$optimum$w)
-  objective <- objective$tuned(top)
-  top$gradient <- objective$gradient(top, diag(information))
+  top <- objective$at(fit$optimum$w, list(curvature = diag(information)), accuracy = 1e-3)
   run$control[c("draws", "tol")] <- list(fit$optimum$draws, 1e-3 / count_groups(model))
-  true <- new_objective(model, run, approximate = FALSE, step = 0)
-  height <- true$at(top$w, gradient = FALSE)$value
+  true <- if (isTRUE(top$exact)) objective else true_objective(model, run)
+  height <- true$at(top$w, wants = "value")$value
   list(
     objective = objective, information = information, top = top,
     tilt = -top$gradient * !is_on_boundary(model$space, top$w),
@@ -64,22 +62,17 @@ profile_path <- function(fit, surface, row) {
 
 pull <- function(surface, from, stretch, stretch_slopes) {
   stiffness <- 10
-  inner <- surface$objective
-  objective <- list(
-    space = inner$space,
-    at = function(w) {
-      point <- inner$at(w)
-      list(w = w, inner = point, value = point$value + sum(surface$tilt * w) - stiffness * stretch(w)^2 / 2)
-    },
-    gradient = function(point, curvature) {
-      inner$gradient(point$inner, diag(surface$information)) + surface$tilt -
-        stiffness * stretch(point$w) * stretch_slopes(point$w)
-    }
-  )
-  point <- objective$at(from)
-  point$gradient <- objective$gradient(point)
+  at <- function(w, ...) {
+    point <- surface$objective$at(w, ...)
+    slopes <- stretch_slopes(w)
+    point$value <- point$value + sum(surface$tilt * w) - stiffness * stretch(w)^2 / 2
+    point$gradient <- point$gradient + surface$tilt - stiffness * stretch(w) * slopes
+    if (!is.null(point$information)) point$information <- point$information + stiffness * tcrossprod(slopes)
+    point
+  }
+  objective <- replace(surface$objective, "at", list(at))
   information <- surface$information + stiffness * tcrossprod(stretch_slopes(from))
-  climb(objective, point, information, max(0.02, inner$step / 3))$point$w
+  climb(objective, at(from, surface$top), information, max(0.02, climb_tolerance(objective$model, FALSE)))$w
 }
 
 # Moves the target out until the root passes `cutoff`, and then closes in on it by interpolation.

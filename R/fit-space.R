@@ -16,6 +16,24 @@ zero_or_more <- function(unit) {
   list(kind = "log1p", unit = 0.02 * unit, lower = 0, upper = 25, limits = c(0, Inf))
 }
 
+# A number with bounds that can be reached and left. `start` gives its scale. A bound that is far off by that scale
+# would only slow the climb, so the coordinate is then linear.
+bounded_number <- function(start, lower, upper) {
+  unit <- if (start == 0) min(upper - lower, 1) else abs(start)
+  distances <- c(start - lower, upper - start)
+  near <- distances < 100 * unit
+  coordinate <- if (all(near)) {
+    between(lower, upper, closed = TRUE, reach = 6)
+  } else if (any(near)) {
+    unit <- 0.02 * (if (distances[near] > 0) distances[near] else unit) * c(1, -1)[near]
+    most <- min(log1p((upper - lower) / abs(unit)), 25)
+    list(kind = "log1p", unit = unit, origin = c(lower, upper)[near], lower = 0, upper = most)
+  } else {
+    list(kind = "linear", unit = unit, lower = lower / unit, upper = upper / unit)
+  }
+  replace(coordinate, "limits", list(c(lower, upper)))
+}
+
 # Logistic. The ends of a `closed` interval can be reached and left; those of an open one are missed by a millionth.
 # At the upper end it is the parameter `upper_name`, if given, that is on its boundary. Within exp(-reach) of an end
 # the coordinate is linear.
@@ -37,7 +55,7 @@ from_coordinate <- function(coordinate, u) {
   switch(coordinate$kind,
     linear = coordinate$unit * u,
     log = coordinate$unit * exp(u),
-    log1p = coordinate$unit * expm1(u),
+    log1p = sum(coordinate$origin) + coordinate$unit * expm1(u),
     logit = {
       ends <- stats::plogis(c(coordinate$lower, coordinate$upper))
       coordinate$from + (coordinate$to - coordinate$from) * (stats::plogis(u) - ends[1L]) / (ends[2L] - ends[1L])
@@ -50,7 +68,10 @@ to_coordinate <- function(coordinate, x) {
   u <- suppressWarnings(switch(coordinate$kind,
     linear = x / coordinate$unit,
     log = if (isTRUE(x > 0)) log(x / coordinate$unit) else NaN,
-    log1p = if (isTRUE(x >= 0)) log1p(x / coordinate$unit) else NaN,
+    log1p = {
+      units <- (x - sum(coordinate$origin)) / coordinate$unit
+      if (isTRUE(units >= 0)) log1p(units) else NaN
+    },
     logit = {
       ends <- stats::plogis(c(coordinate$lower, coordinate$upper))
       share <- (x - coordinate$from) / (coordinate$to - coordinate$from)
@@ -70,7 +91,7 @@ new_space <- function(model, beta) {
   if (!model$columns$intercept) x <- cbind(x, -1)
   basis <- diag(length(coordinates))
   if (ncol(x) > 0L) {
-    root <- qr.R(qr(x, tol = 0))
+    root <- triangular_root(x)
     linear <- seq_len(ncol(x))
     basis[linear, linear] <- backsolve(root * sign(diag(root)), diag(sqrt(nrow(x) * model$cov$scale), ncol(x)))
   }
@@ -83,6 +104,11 @@ new_space <- function(model, beta) {
     lower = replace(unname(vapply(coordinates, `[[`, 0, "lower")), slopes, edges$lower),
     upper = unname(vapply(coordinates, `[[`, 0, "upper"))
   )
+}
+
+# Those that are combined, and so move only the linear predictor.
+linear_coordinates <- function(model) {
+  seq_len(ncol(model$design$x) + !model$columns$intercept)
 }
 
 # The coordinates one by one, before the coefficients are combined.
@@ -115,7 +141,13 @@ encode_values <- function(model, values) {
     cov_methods(model$cov)$encode(model$cov, values$cov)[names_in("cov")]
   )
   u <- vapply(seq_along(free), function(j) to_coordinate(space$coordinates[[j]], free[[j]]), 0)
-  if (anyNA(u) || length(u) == 0L) u else pmax(solve(space$basis, u - space$origin, tol = 0), space$lower)
+  if (anyNA(u) || length(u) == 0L) {
+    return(u)
+  }
+  u <- u - space$origin
+  linear <- linear_coordinates(model)
+  if (any(u[linear] != 0)) u[linear] <- solve(space$basis[linear, linear], u[linear], tol = 0)
+  pmax(u, space$lower)
 }
 
 # One vector, in the order of coef(fit, "all"). A dispersion counts with the covariance.

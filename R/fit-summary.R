@@ -60,7 +60,8 @@ summary.tmvn_fit <- function(object, ...) {
     thresholds = intervals[table$part == "thresholds", , drop = FALSE],
     covariance = intervals[table$part == "covariance" & is_worth_showing(object), , drop = FALSE],
     status = stats::setNames(table$status, row.names(table)),
-    mc_error = max(0, table$mc_error / table$se, na.rm = TRUE), notes = fit_notes(object)
+    mc_error = max(0, table$mc_error / table$se, na.rm = TRUE), rivals = object$rivals,
+    notes = fit_notes(object)
   )
   `class<-`(fields, "summary.tmvn_fit")
 }
@@ -80,9 +81,18 @@ print.summary.tmvn_fit <- function(x, digits = max(3L, getOption("digits") - 3L)
     cells[status != "estimated", 2L] <- status[status != "estimated"]
     print(cells, quote = FALSE, right = TRUE)
   }
+  if (!is.null(x$rivals)) print_rivals(x$rivals, digits)
   if (x$mc_error > 0) {
     cat("\nMonte Carlo error: at most", format(x$mc_error, digits = 1L), "of a standard error.\n")
   }
   print_notes(x$notes)
   invisible(x)
+}
+
+print_rivals <- function(rivals, digits) {
+  cat("\nThe likelihood has ", if (nrow(rivals) == 1L) "a rival peak" else "rival peaks", ", which the standard errors ignore:\n", sep = "")
+  cells <- matrix(vapply(rivals, format, "", digits = digits), nrow(rivals), dimnames = list(character(nrow(rivals)), colnames(rivals)))
+  cells[, 1L] <- sprintf("%.2f", rivals[, 1L])
+  colnames(cells)[1L] <- "log likelihood lower by"
+  print(cells, quote = FALSE, right = TRUE)
 }

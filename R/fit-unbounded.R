@@ -2,13 +2,7 @@
 
 # Refuses intervals that one plane passes through. It follows check_identified(), which has ruled out separation.
 check_has_maximum <- function(model) {
-  if (has_free_scale(model$cov) && has_plane(model)) abort(plane_cause(model))
-}
-
-# Whether the whole matrix can shrink to zero. Of the user's own matrix that is not known.
-has_free_scale <- function(cov) {
-  scales <- cov$fixed[startsWith(names(cov$fixed), "variance") | names(cov$fixed) == "nugget"]
-  cov$kind != "custom" && !any(scales > 0, na.rm = TRUE)
+  if (!is.null(scale_parameters(model$cov)) && has_plane(model)) abort(plane_cause(model))
 }
 
 plane_cause <- function(model) {
@@ -47,7 +41,8 @@ has_plane <- function(model) {
 
 # Coefficients that the rows do not determine are zero.
 least_squares <- function(x, y) {
-  beta <- qr.coef(qr(x), y)
+  root <- triangular_root(cbind(x, y))
+  beta <- qr.coef(qr(root[, seq_len(ncol(x)), drop = FALSE]), root[, ncol(root)])
   replace(beta, is.na(beta), 0)
 }
 

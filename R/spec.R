@@ -112,7 +112,7 @@ check_fields <- function(x, arg) {
   kind <- check_choice(x$kind, paste0(arg, "$kind"), spec_kinds)
   switch(kind,
     tridiagonal = tridiagonal_fields(x$diag, x$off, x$n),
-    arma = arma_fields(x$n, x$ar, x$ma, x$variance),
+    arma = arma_fields(x$n, x$ar, x$ma, x$variance, x$steps),
     factor = factor_fields(x$diag, x$loadings),
     sum = ,
     product = combined_fields(kind, check_terms(x$terms, paste0(arg, "$terms"))),
@@ -142,12 +142,21 @@ tridiagonal_fields <- function(diag, off, n) {
   list(kind = "tridiagonal", n = n, diag = diag, off = off, labels = if (length(diag) == n) names(diag))
 }
 
-arma_fields <- function(n, ar, ma, variance) {
+# A fit may give the `steps` at which the series has its coordinates.
+arma_fields <- function(n, ar, ma, variance, steps = NULL) {
   n <- check_whole(n, "n", 1, max_dimension)
   ar <- if (is.null(ar)) numeric() else as_finite(ar, "ar")
   ma <- if (is.null(ma)) numeric() else as_finite(ma, "ma")
   check_stationary(ar)
-  list(kind = "arma", n = n, ar = ar, ma = ma, variance = check_positive(variance, "variance"))
+  fields <- list(kind = "arma", n = n, ar = ar, ma = ma, variance = check_positive(variance, "variance"))
+  if (is.null(steps)) fields else c(fields, list(steps = check_steps(as_finite(steps, "steps"), n)))
+}
+
+check_steps <- function(steps, n) {
+  if (length(steps) != n || is.unsorted(steps, strictly = TRUE) || any(steps %% 1 != 0 | steps < 1 | steps > max_dimension)) {
+    abort("`steps` must be ", show_count(n), " increasing whole numbers from 1 to ", show_count(max_dimension), ".")
+  }
+  steps
 }
 
 factor_fields <- function(diag, loadings) {

@@ -1,4 +1,4 @@
-//! The two calls of a fit: the approximate likelihood of a prepared problem, and the true one.
+//! The calls of a fit: the approximate likelihood of a prepared problem, the true one, and the algebra of its design.
 
 use crate::job::in_pool;
 use crate::matrix::Source;
@@ -6,7 +6,8 @@ use crate::reply::Reply;
 use crate::request::Fields;
 use extendr_api::prelude::*;
 use tmvn_core::estimate::{Job, Slopes, Wanted};
-use tmvn_core::failure::Outcome;
+use tmvn_core::failure::{check_size, Outcome};
+use tmvn_core::numeric::dense;
 use tmvn_core::gaussian::Direction;
 use tmvn_core::model::Matrix;
 use tmvn_core::plan::{Groups, Point, Prepared};
@@ -85,4 +86,16 @@ pub fn likelihood(request: &Fields, matrix: &Matrix) -> Outcome<Reply> {
         .flag("unreliable", own.unreliable)
         .numbers("gradient_matrix", own.in_matrix);
     Ok(with_slopes(reply, &own.slopes))
+}
+
+/// The triangle of a design matrix's QR factorisation, or its product with a square matrix.
+pub fn algebra(request: &Fields) -> Outcome<Reply> {
+    let table = |name: &str, rows: usize| {
+        MatRef::from_column_major_slice(request.numbers(name), rows, request.numbers(name).len() / rows)
+    };
+    let (x, watch) = (table("x", request.numbers("rows")[0] as usize), &Watch::default());
+    let y = request.get("y").map(|_| table("y", x.ncols()));
+    check_size("the design matrix", x.nrows(), x.ncols())?;
+    let result = in_pool(request, watch, |_| y.map_or_else(|| dense::root(x, watch), |y| dense::product(x, y, watch)))?;
+    Ok(Reply::default().table("values", Some(result)))
 }

@@ -34,6 +34,7 @@ pub fn run(request: &Fields) -> Reply {
             in_pool(request, watch, |_| Ok(Reply::default().table("values", Some(matrix.to_dense(watch)?))))
         }
         "approximate" => fit::approximate(request, &matrix),
+        "root" | "product" => fit::algebra(request),
         "groups" => fit::likelihood(request, &matrix),
         _ => solve(request, &matrix, source.stack()),
     });

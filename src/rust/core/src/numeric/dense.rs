@@ -167,6 +167,17 @@ pub fn cholesky(mut a: Mat<f64>, watch: &Watch) -> Outcome<Mat<f64>> {
     Ok(a)
 }
 
+/// The square upper triangle R of a's QR factorisation, which takes in its rows a band at a time.
+pub fn root(a: MatRef<f64>, watch: &Watch) -> Outcome<Mat<f64>> {
+    let (width, mut root) = (a.ncols(), Mat::zeros(a.ncols(), a.ncols()));
+    for top in (0..a.nrows()).step_by(TALL) {
+        watch.check()?;
+        let entry = |i: usize, j: usize| if i < width { root[(i, j)] } else { a[(top + i - width, j)] };
+        root = Mat::from_fn(width + TALL.min(a.nrows() - top), width, entry).qr().thin_R().to_owned();
+    }
+    Ok(root)
+}
+
 /// `a[order, order] = factor factor'`, where the factor has as many columns as the matrix has rank.
 pub struct Pivoted {
     pub order: Vec<usize>,
