@@ -50,6 +50,17 @@ if (!is.null(release)) {
   target("The same, against the release's P", versus(passes, before), passes$seconds / before$seconds, at_most = 2)
 }
 
+contrasts <- crossprod(combn(sized(20, 6), 2, function(pair) replace(numeric(sized(20, 6)), pair, c(1, -1)))) / 2
+likely <- repeated(tmvn_prob(-1, 1, sigma = contrasts, df = 30, complement = TRUE, control = one_thread()))
+if (!is.null(release)) {
+  before <- in_new_process(
+    tmvn_prob(-1, 1, sigma = contrasts, df = 30, complement = TRUE, control = tmvn_control(threads = 1)),
+    contrasts = contrasts, .library = release
+  )
+  shown <- paste0(versus(likely, before), ", with an error of ", figure(attr(likely$value, "error")))
+  target("A p-value near 1 among 190 t contrasts", shown, before$seconds / likely$seconds, at_least = 20)
+}
+
 table_head("Complement", "log(1 - P)", "Error", "Time")
 leaves <- function(name, sigma, upper) {
   run <- timed(log_p(upper = upper, sigma = sigma, complement = TRUE))

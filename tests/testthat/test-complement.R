@@ -69,6 +69,16 @@ test_that("adjusted p-values are Tukey's and Dunnett's", {
   expect_close(outside(upper = 1e6, sigma = 1, df = 3), pt(-1e6, 3, log.p = TRUE))
 })
 
+test_that("a p-value near 1 has the digits of 1 - P, and does not seek those of P", {
+  for (q in c(0.5, 1, 1.5)) {
+    want <- ptukey(q * sqrt(2), 20, 30, lower.tail = FALSE, log.p = TRUE)
+    expect_covers(outside(-q, q, sigma = tukey_contrasts(20), df = 30), want, 0.002)
+  }
+  # P is about 1e-11, so the first draws meet the tolerance and a tighter one buys no more.
+  at <- function(tol) outside(-0.3, 0.3, sigma = tukey_contrasts(20), control = tmvn_control(tol = tol))
+  expect_identical(at(1e-5), at(1e-2))
+})
+
 test_that("a lone coordinate counts beside a cluster of near repeats", {
   sigma <- diag(201)
   sigma[-1, -1] <- as.matrix(spec_matern(square(20)[1:200, ], 50, 2.5))

@@ -54,6 +54,7 @@ impl Fields {
             family: METHODS.iter().find(|method| method.0 == self.text("method")).map(|method| method.1),
             tol: self.number("tol"),
             slack: None,
+            subtracts: false,
             terms: self.count("terms"),
             draws: self.count("draws"),
             neighbours: self.count("neighbors"),

@@ -23,6 +23,8 @@ pub struct Settings {
     pub tol: Option<f64>,
     /// How many times their default tolerance the exact methods may take, where the result hardly counts.
     pub slack: Option<f64>,
+    /// Whether `tol` is for log(1 - P), which the caller takes from P.
+    pub subtracts: bool,
     pub terms: Option<usize>,
     pub draws: Option<usize>,
     pub neighbours: Option<usize>,
@@ -33,6 +35,13 @@ impl Settings {
     /// The user's tolerance, or else `default` times max(1, |log P|).
     pub fn tolerance(&self, default: f64) -> Tolerance {
         self.tol.map_or(Tolerance::Relative(default * self.slack.unwrap_or(1.0)), Tolerance::Absolute)
+    }
+
+    /// The error in log P at which drawing may stop, given a `tol` and an estimate of log P. Where P is small, a rough
+    /// value gives all the digits that are wanted of 1 - P: an error e in log P moves it by P (exp(e) - 1).
+    pub fn goal(&self, log_probability: f64) -> Option<f64> {
+        let odds_against = if self.subtracts { (-log_probability).exp_m1().max(1.0) } else { 1.0 };
+        self.tol.map(|tol| tol.max((tol * odds_against).ln_1p()))
     }
 }
 

@@ -69,7 +69,7 @@ pub fn replicate(proposal: &DenseProposal, tallier: &Tallier, cost: f64) -> Outc
     let hazards = Hazards::new(
         (0..n).map(|k| (intervals[k].from(mean[k]), [variances[k].sqrt(), cavities[k].sqrt(), own(k)])),
     );
-    let (tolerance, batch) = (settings.tol.unwrap_or(TOLERANCE), proposal.batch());
+    let batch = proposal.batch();
     loop {
         let counts: Vec<usize> = tallies.iter().map(|tally| tally.count).collect();
         watch.plan(total - counts.iter().sum::<usize>());
@@ -95,7 +95,8 @@ pub fn replicate(proposal: &DenseProposal, tallier: &Tallier, cost: f64) -> Outc
             });
             tallies[r].merge(tally);
         })?;
-        let error = summary::probability(&tallies, &hazards).1;
+        let summary = summary::probability(&tallies, &hazards);
+        let (error, tolerance) = (summary.1, settings.goal(summary.0).unwrap_or(TOLERANCE));
         if error <= tolerance || total >= most {
             return Ok(summary::summarise(tallier, &tallies, products, &hazards));
         }

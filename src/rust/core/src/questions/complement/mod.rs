@@ -119,10 +119,11 @@ impl<'a> Complement<'a> {
         };
         let at =
             |log_scale: f64| intervals(Scaling { scale: log_scale.clamp(-700.0, 700.0).exp(), shift: ncp });
-        let tolerance = job.settings.tol.map_or(Tolerance::Relative(0.3 * EXACT), |tol| {
+        let is_sampled = self.recipe(&at(0.0), job).map_or(true, |recipe| recipe.samples());
+        let tol = job.settings.tol.or(is_sampled.then_some(TOLERANCE));
+        let tolerance = tol.map_or(Tolerance::Relative(0.3 * EXACT), |tol| {
             Tolerance::Absolute((0.2 * tol).clamp(1e-14, 1e-3))
         });
-        let is_sampled = self.recipe(&at(0.0), job).map_or(true, |recipe| recipe.samples());
         let mut whole = Estimate { family: job.settings.family.unwrap_or_default(), ..Estimate::default() };
         let (mixing, mut noises) = (
             Mixing { df, power: 0.0, tolerance, is_smooth: false, ceiling: Some(0.0), visits_all: false },
@@ -225,7 +226,7 @@ impl<'a> Complement<'a> {
                 let is_remote = faces.log_sum < RARE.ln() && !self.recipe(intervals, job)?.samples();
                 let tol = job.settings.tol.or(is_remote.then_some(BY_RANK[1]));
                 let tol = tol.map(|tol| tol * (0.5 * faces.log_sum.exp()).clamp(1e-9, 1.0));
-                from_inside(Settings { tol, ..job.settings })
+                from_inside(Settings { tol, subtracts: true, ..job.settings })
             }
             Route::Tighter if SLOWER * self.recipe(intervals, job)?.seconds() > patience => {
                 Err(Failure::Unsupported("more digits would take too long"))
