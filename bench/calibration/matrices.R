@@ -169,13 +169,36 @@ with_and_without_nugget <- function(name, sites, range, smoothness) {
   })
 }
 
+# A spec from a call in which `sites` stands for random sites in the plane. Their order cannot change.
+far_field <- function(name, spec) {
+  sites <- plane_sites(map_size())
+  spec <- do.call(substitute, list(spec, list(sites = sites, n = nrow(sites))))
+  new_model(name, function(order) list(sigma = spec), seq_len(nrow(sites)), order = seq_len)
+}
+
+spherical <- function(nugget) {
+  spec <- bquote(spec_kernel(sites, "spherical", .(pick(c(0.3, 0.6))), nugget = .(nugget)))
+  far_field(paste("spherical, nugget", nugget), spec)
+}
+
+plus_map <- function(name, term) {
+  far_field(paste(name, "and a map"), bquote(.(term) + spec_exponential(sites, .(pick(c(0.1, 0.3))))))
+}
+
 map_kinds <- list(
   "map-clustered" = with_and_without_nugget("clusters", function() clusters(map_size(), 12, 0.02), c(0.1, 0.3), 0.5),
   "map-repeated" = with_and_without_nugget(
     "repeats", function() with_repeats(plane_sites(150), map_size()), c(0.1, 0.3), c(0.5, 1.5)
   ),
   "map-long" = with_and_without_nugget("long range", function() plane_sites(map_size()), c(1, 4), 0.5),
-  "map-smooth" = with_and_without_nugget("smooth", function() plane_sites(map_size()), c(0.05, 0.1), c(1.5, 2.5))
+  "map-smooth" = with_and_without_nugget("smooth", function() plane_sites(map_size()), c(0.05, 0.1), c(1.5, 2.5)),
+  # In these two, near sites do not screen far ones.
+  "map-spherical" = list(function() spherical(0), function() spherical(0.1)),
+  "map-sum" = list(
+    function() plus_map("a season", bquote(spec_arma(n, c(numeric(.(pick(c(6, 11, 23)))), .(pick(c(0.5, 0.8))))))),
+    function() plus_map("two factors", quote(spec_factor(rep(0.1, n), cbind(sin(seq_len(n)), cos(seq_len(n)^2))))),
+    function() plus_map("groups", quote(spec_factor(rep(0.1, n), outer(seq_len(n) %% 12, 0:11, "==") / 2)))
+  )
 )
 
 kinds <- c(small_kinds, map_kinds)

@@ -447,6 +447,42 @@ test_that("the error covers the bias of very few neighbours", {
   }
 })
 
+far_fields <- function(n) {
+  list(
+    spherical = spec_kernel(cloud(n), "spherical", 0.5, nugget = 0.02),
+    season = spec_arma(n, c(numeric(11), 0.8)) + spec_exponential(cloud(n), 0.1),
+    groups = spec_factor(rep(0.1, n), outer(seq_len(n) %% 12, 0:11, "==") / 2) + spec_exponential(cloud(n), 0.1)
+  )
+}
+
+test_that("the error covers dependence beyond the neighbours, and is not much more than it", {
+  for (sigma in far_fields(600)) {
+    values <- censored_box(sigma, -Inf)$upper
+    got <- by_map(tmvn_loglik, values, values, sigma = sigma, neighbors = 20)
+    want <- log_density(values, as.matrix(sigma))
+    expect_covers(got, want, 4 * abs(c(got) - want))
+  }
+})
+
+test_that("it does so for censored values and their means", {
+  for (sigma in far_fields(400)) {
+    box <- censored_box(sigma)
+    expect_like_dense(box$lower, box$upper, sigma, 100, neighbors = 20)
+    got <- by_map(tmvn_moments, box$lower, box$upper, sigma = sigma, neighbors = 20)
+    want <- by_dense(tmvn_moments, box$lower, box$upper, sigma = sigma)
+    expect_gte(mean(abs(got$mean - want$mean) <= got$error$mean + want$error$mean), 0.99)
+  }
+})
+
+test_that("it does so on a map too large for all the kernel's entries", {
+  sigma <- spec_arma(17000, c(numeric(39), 0.5))
+  set.seed(1)
+  values <- c(stats::filter(rnorm(17000), c(numeric(39), 0.5), "recursive"))
+  got <- by_map(tmvn_loglik, values, values, sigma = sigma, neighbors = 15)
+  want <- c(tmvn_loglik(values, values, sigma = sigma))
+  expect_covers(got, want, 10 * abs(c(got) - want))
+})
+
 test_that("a field that is nearly constant keeps its nugget", {
   for (range in c(1e4, 1e9)) {
     expect_like_dense(-Inf, 0.5, spec_exponential(cloud(200), range, nugget = 0.01), 0.15)

@@ -84,6 +84,12 @@ pub trait Kernel: Sync {
         None
     }
 
+    /// Whether the near `sites` are known to screen the far ones, so that a coordinate given those hardly depends on the
+    /// rest. A map of any other kernel is compared with the kernel's far entries, which takes longer.
+    fn screens(&self) -> bool {
+        false
+    }
+
     /// Whether the signal is one and the same variable at two coordinates.
     fn repeats(&self, _i: usize, _j: usize) -> bool {
         false

@@ -102,6 +102,10 @@ impl Matern {
 }
 
 impl Correlation for Matern {
+    fn screens(&self) -> bool {
+        true
+    }
+
     fn at(&self, d: f64) -> f64 {
         let d = d.min(FAR);
         match self.smoothness {

@@ -56,6 +56,11 @@ pub trait Correlation: Sync {
         true
     }
 
+    /// As `Kernel::screens`. It holds if the spectrum falls smoothly, as a power.
+    fn screens(&self) -> bool {
+        false
+    }
+
     /// On a line: the numbers in a Markov state whose first is the field and whose covariance is the identity, and the
     /// transition and the shock over a scaled distance.
     fn markov_form(&self) -> Option<(usize, Move)> {
@@ -169,6 +174,10 @@ impl<C: Correlation> Kernel for Stationary<'_, C> {
 
     fn sites(&self) -> Option<Sites> {
         Some(self.metric.sites())
+    }
+
+    fn screens(&self) -> bool {
+        self.correlation.screens()
     }
 
     fn repeats(&self, i: usize, j: usize) -> bool {

@@ -55,6 +55,10 @@ impl Kernel for Subset<'_> {
         self.whole.sites().map(|sites| Sites { axes: sites.axes.iter().map(select).collect() })
     }
 
+    fn screens(&self) -> bool {
+        self.whole.screens()
+    }
+
     fn repeats(&self, i: usize, j: usize) -> bool {
         self.whole.repeats(self.indices[i], self.indices[j])
     }

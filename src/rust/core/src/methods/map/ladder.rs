@@ -1,20 +1,21 @@
 //! Chooses the number of neighbours, and bounds the bias that it leaves.
 //!
 //! The neighbours double from rung to rung. What each doubling does to log P is known without draws, from the Gaussian
-//! integral at frozen sites. The climb ends when that has become small.
+//! integral at frozen sites. The climb ends when that has become small. No rung sees dependence that lies beyond
+//! them all, so where the kernel may have some, the rung that answers is also measured against the kernel itself.
 
 use super::field::{Field, Fit};
-use super::gradient;
 use super::layout::Layout;
 use super::sampler::{Bias, Sampler};
 use super::scores::{Outline, Scores};
+use super::{far, gradient};
 use crate::condition::pattern::Class;
 use crate::ep::parallel::Patience;
 use crate::estimate::{Estimate, Job, Marginal, Slopes};
 use crate::failure::Outcome;
 use crate::methods::Law;
 use crate::numeric::ramp;
-use crate::watch::Progress;
+use crate::watch::{Progress, Watch};
 
 const RUNGS: [usize; 5] = [15, 30, 60, 120, 200];
 /// A rung is affordable if the nodes times the cube of its neighbours are at most this.
@@ -79,6 +80,16 @@ impl Change {
         });
         left.log_probability = left.log_probability.hypot(0.6 * self.scatter);
         left
+    }
+
+    /// The larger of this bias and that which the kernel's far entries show, and how many times larger that is in log P.
+    fn or_far(self, field: &Field, fit: &Fit, watch: &Watch) -> Outcome<(Self, f64)> {
+        let is_exact = field.whole().0.span(field.whole().size() - 1).len() == field.whole().size();
+        let far = if is_exact { None } else { far::measure(field, fit, watch)? };
+        let Some(far::Bias { log_probability, nodes }) = far else { return Ok((self, 1.0)) };
+        let larger = self.join(&Self { log_probability, scatter: 0.0, nodes }, f64::max);
+        let ratio = (larger.log_probability / self.log_probability).max(1.0);
+        Ok((larger, ratio))
     }
 
     /// A node's own change can also be small by chance, so it is joined by the typical one in its tile.
@@ -147,15 +158,15 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
         last = Some(fit.clone());
         let is_last = rung + 1 == rungs.len();
         outlines.extend(Scores::new(&field, &fit).map(|scores| scores.outline(&fit, watch)).transpose()?);
-        let sample = |field: &Field, fit: &Fit, bias: Change, own: usize| {
+        let sample = |field: &Field, fit: &Fit, (bias, ratio): (Change, f64), own: usize| {
             let sampler = Sampler::new(field, fit, job, progress.part(0.4, 1.0))?;
             let (mut estimate, scores) = sampler.estimate(n, &bias.into_bias(layout, fit))?;
             if let Some(scores) = scores {
                 // The bias is about the last doubling's change, or the change since and as much again.
                 let change = match () {
-                    _ if own < rung => gradient::Change([&outlines[own], &outlines[rung]], 2.0),
+                    _ if own < rung => gradient::Change([&outlines[own], &outlines[rung]], 2.0 * ratio),
                     _ if count == enough => gradient::Change([&outlines[rung]; 2], 0.0),
-                    _ => gradient::Change([&outlines[rung - 1], &outlines[rung]], 1.0),
+                    _ => gradient::Change([&outlines[rung - 1], &outlines[rung]], ratio),
                 };
                 gradient::differentiate((law, field), &scores, change, field.rounding(fit), &mut estimate)?;
             }
@@ -168,21 +179,26 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
             match &asked {
                 Some((field, fit, since)) if is_last => {
                     let own = rungs.partition_point(|&count| count < given.min(enough));
-                    return sample(field, fit, since.join(&remainder, |a, b| a.abs() + b), own);
+                    let bias = since.join(&remainder, |a, b| a.abs() + b).or_far(field, fit, watch)?;
+                    return sample(field, fit, bias, own);
                 }
                 _ => continue,
             }
         }
         // A likelihood must not jump where the climb comes to end a rung later, so near there it mixes the two.
-        let excess = remainder.log_probability / goal;
-        let onward = match wanted.smooth {
+        let onward = |bias: &Change| match wanted.smooth {
             _ if is_last => 0.0,
             _ if rung == 0 || (rung == 1 && wanted.moments) => 1.0,
-            true => ramp(excess, 0.8, 1.25),
-            false => f64::from(excess > 1.0),
+            true => ramp(bias.log_probability / goal, 0.8, 1.25),
+            false => f64::from(bias.log_probability > goal),
         };
+        if onward(&remainder) == 1.0 {
+            continue;
+        }
+        let bias = remainder.or_far(&field, &fit, watch)?;
+        let onward = onward(&bias.0);
         if onward < 1.0 {
-            let (own, share) = (sample(&field, &fit, remainder, rung)?, share_left * (1.0 - onward));
+            let (own, share) = (sample(&field, &fit, bias, rung)?, share_left * (1.0 - onward));
             mixed = Estimate {
                 log_probability: mixed.log_probability + share * own.log_probability,
                 error: mixed.error + share * own.error,

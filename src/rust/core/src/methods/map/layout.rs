@@ -144,6 +144,14 @@ impl<'a> Layout<'a> {
         self.starts[node]..self.starts[node + 1]
     }
 
+    /// The kernel, and for each of all the nodes its coordinate there and the jitter on its variance.
+    pub fn kernel(&self) -> Option<(&dyn Kernel, &[usize], &[f64])> {
+        match &self.source {
+            Source::Kernel { kernel, ordering, jitter } => Some((*kernel, &ordering.order, jitter)),
+            Source::Precision(_) => None,
+        }
+    }
+
     /// The pairs of sites that a precision joins.
     pub fn pairs(&self) -> Vec<[usize; 2]> {
         let Source::Precision(precision) = self.source else { return Vec::new() };

@@ -3,6 +3,7 @@
 
 mod chains;
 mod control;
+mod far;
 mod field;
 mod gradient;
 mod ladder;
