@@ -12,9 +12,9 @@
 //! B. Where they are large, further products give the rest by Lanczos quadrature. A large map can afford only one
 //! product, and only at a sample of E's rows, though each of those is computed in full.
 
-use super::field::{Field, Fit};
 use super::proposal::{Batch, BATCH};
 use crate::failure::{check_room, Outcome};
+use crate::gaussian::map::field::{Field, Fit};
 use crate::linalg::probes::{combine, distribute};
 use crate::linalg::sparse::Sparse;
 use crate::linalg::triangle::Triangle;
@@ -56,7 +56,7 @@ pub fn measure(field: &Field, fit: &Fit, watch: &Watch) -> Outcome<Option<Bias>>
     let Some(nodes) = field.layout.kernel().filter(|nodes| !nodes.0.screens()) else { return Ok(None) };
     let (whole, pinned) = (&field.whole().0, field.layout.pinned.len());
     check_room((8 * BATCH * whole.size()) as f64)?;
-    let (preconditioner, precisions) = field.factor_given(&fit.sites, watch)?;
+    let (preconditioner, precisions) = field.factor_given(&fit.stand_ins, watch)?;
     let posterior = Posterior { prior: &field.prior.factor, precisions, preconditioner, watch };
     // The nodes after these are only predicted, and B is zero there.
     let with_data = pinned + posterior.precisions.iter().rposition(|&t| t > 0.0).map_or(0, |last| last + 1);
