@@ -46,13 +46,33 @@ unstructured_methods <- function() {
     place = function(cov, sites, group) {
       list(shape = length(cov$visits), coordinate = visit_of(cov, sites$at), spans = length(cov$visits))
     },
-    matrix = unstructured_matrix,
+    matrix = unstructured_matrix, sides = unstructured_sides,
     variances = function(cov, sites, values) unname(values[cov$diagonal])[visit_of(cov, sites$at)]
   )
 }
 
 unstructured_matrix <- function(cov, shape, values) {
   list(sigma = as_symmetric(values[cov$pairs], shape) * tcrossprod(sqrt(unname(values[cov$diagonal]))))
+}
+
+# With up to 210 coordinates, building each side apart would take most of a fit's time. Each coordinate changes only
+# one visit's row and column, so their derivatives are found all at once.
+unstructured_sides <- function(cov, shape, free, moved) {
+  m <- shape
+  partial <- with_free(cov, free)
+  sigma <- unstructured_matrix(cov, m, map_correlations(cov, partial, from_vine))$sigma
+  sds <- sqrt(unname(partial[cov$diagonal]))
+  rows <- cbind(sigma / rep(2 * sds^2, each = m), if (is.null(cov$given$rho)) {
+    sds * vine_slopes(as_symmetric(partial[cov$pairs], m)) * rep(sds[below_diagonal(row(sigma))], each = m)
+  })
+  own <- match(names(free), c(cov$diagonal, cov$pairs))
+  visits <- rep(c(seq_len(m), below_diagonal(row(sigma)))[own], each = 2L)
+  changes <- rows[, rep(own, each = 2L), drop = FALSE] * rep(unlist(moved) - rep(free, each = 2L), each = m)
+  lapply(seq_along(visits), function(side) {
+    sigma[visits[side], ] <- sigma[visits[side], ] + changes[, side]
+    sigma[, visits[side]] <- sigma[, visits[side]] + changes[, side]
+    list(kind = "dense", n = as.double(m), values = sigma)
+  })
 }
 
 visit_of <- function(cov, at) {
@@ -151,13 +171,30 @@ as_symmetric <- function(below, m) {
 # The coordinates are the correlations of visits i > j given the visits before j. Any values in (-1, 1) give a positive
 # definite matrix (Lewandowski, Kurowicka and Joe, 2009).
 from_vine <- function(partial) {
-  root <- partial * lower.tri(partial, diag = TRUE)
+  below_diagonal(tcrossprod(vine_root(partial)$root))
+}
+
+# The correlations' Cholesky factor, which is the partial correlations times the `sds` given the earlier visits.
+vine_root <- function(partial) {
+  partial <- partial * lower.tri(partial, diag = TRUE)
+  sds <- partial
   left <- 1
-  for (j in seq_len(ncol(root))) {
-    root[, j] <- root[, j] * sqrt(left)
-    left <- pmax(left - root[, j]^2, 0)
+  for (j in seq_len(ncol(sds))) {
+    sds[, j] <- sqrt(left)
+    left <- left * (1 - partial[, j]^2)
   }
-  below_diagonal(tcrossprod(root))
+  list(root = partial * sds, sds = sds)
+}
+
+# A column for each partial correlation of visits i > j: the derivatives of all correlations with visit i.
+vine_slopes <- function(partial) {
+  vine <- vine_root(partial)
+  i <- below_diagonal(row(partial))
+  j <- below_diagonal(col(partial))
+  value <- below_diagonal(partial)
+  in_root <- vine$root[i, , drop = FALSE] * outer(j, seq_len(ncol(partial)), `<`) * -value / (1 - value^2)
+  in_root[cbind(seq_along(i), j)] <- below_diagonal(vine$sds)
+  tcrossprod(vine$root, in_root)
 }
 
 to_vine <- function(correlation) {

@@ -24,7 +24,7 @@ estimate <- function(model, method, control, start = NULL) {
   top <- maximise(objective, settle_on_limits(objective, near), tolerance)
   run$monitor$stage("finishing")
   finished <- finish(model, run, top, tolerance)
-  likelihood <- reported_likelihood(model, run, finished)
+  likelihood <- reported_objective(model, run, finished$enough)$at(finished$w, wants = "value")
   # A cluster's connections cannot be saved.
   control$cluster <- NULL
   c(
@@ -59,7 +59,7 @@ find_peaks <- function(model, run, rough, start) {
   if (length(tops) == 1L || all(vapply(tops, function(top) isTRUE(top$exact), NA))) {
     return(tops)
   }
-  rank_again(true_objective(model, within_budget(model, run, 4096)), tops)
+  rank_again(reported_objective(model, run), tops)
 }
 
 # In standard errors. The top of an approximation need not be found more closely than it lies to the true one.

@@ -5,15 +5,11 @@
 # directions. It is itself estimated, so it stays well short of the tenth that is promised.
 allowed_noise <- 0.05
 
-# On a large map the gradient has this many neighbours. More would cost several times as much, and mostly shift the
-# likelihood by a constant.
-gradient_neighbors <- 60
-
-is_large_map <- function(model) {
-  model$cov$kind == "kernel" && min(vapply(model$layout, `[[`, 0, "size")) > 10000
-}
+# The error at which the reported likelihood aims.
+reported_error <- 0.02
 
 # Gives `w`, `converged`, the `draws` of the last gradient, and `noise`, the covariance that Monte Carlo adds to `w`.
+# Under Monte Carlo it also gives the draws that would be `enough` for the reported likelihood.
 finish <- function(model, run, top, tolerance) {
   space <- model$space
   held <- flat_coordinates(top$information, !is_on_boundary(space, top$point$w)) | is_on_plateau(space, top)
@@ -24,6 +20,7 @@ finish <- function(model, run, top, tolerance) {
   } else {
     pilot_point(model, run, function(draws, seed) measure(top$point$w, draws, seed))
   }
+  enough <- point$enough
   step <- newton_step(space, point, information, held)
   noise <- noise_of_one_draw(point$spread, information, step$free)
   draws <- enough_draws(model, run, point$draws, noise$size)
@@ -41,7 +38,10 @@ finish <- function(model, run, top, tolerance) {
     # A step leaves undone a small part of its length: about the part that the one before it left.
     converged <- step$length * min(1, 5 * step$length / max(before, near)) < near
   }
-  list(w = if (converged) step$to else point$w, converged = converged, draws = draws, noise = noise$covariance / draws)
+  list(
+    w = if (converged) step$to else point$w, converged = converged, draws = draws, noise = noise$covariance / draws,
+    enough = enough
+  )
 }
 
 # On a limit that stands for zero or infinity, the gradient is rounding and says nothing of which way to go.
@@ -66,24 +66,24 @@ true_point <- function(model, run, w, from, draws, seed) {
   first_seed <- if (is.null(run$control$seed)) default_seed else run$control$seed
   seed <- (first_seed + seed * 1000003) %% 2^53
   run$control[c("draws", "seed", "tol")] <- list(draws, seed, 1e-4 / count_groups(model))
-  if (is.null(run$control$neighbors) && is_large_map(model)) run$control$neighbors <- gradient_neighbors
-  true_objective(model, run)$at(w, from)[c("w", "value", "error", "gradient")]
+  # A map's bias is mostly a constant, and measuring it would cost several times as much as the gradient.
+  true_objective(model, run, bias = Inf)$at(w, from)[c("w", "value", "error", "gradient", "method")]
 }
 
 # The first true point. Under Monte Carlo it is the mean of independent replicates, whose `spread` is the covariance of
 # a gradient from one draw. On a large problem each is so costly that two must do.
 pilot_point <- function(model, run, measure) {
-  count <- if (nrow(model$response) > 5000L) 2L else 6L
-  draws <- if (is.null(run$control$draws)) 256 else max(ceiling(run$control$draws / count), 32)
+  count <- min(max(round(6000 / nrow(model$response)), 2L), 6L)
+  draws <- if (is.null(run$control$draws)) 512 else max(ceiling(run$control$draws / count), 32)
   point <- c(measure(draws, 1L), draws = count * draws)
-  if (point$error <= 1e-3) {
+  if (point$method != "montecarlo") {
     return(c(point, list(spread = 0 * diag(length(point$w)))))
   }
   points <- c(list(point), lapply(2:count, measure, draws = draws))
   gradients <- do.call(rbind, lapply(points, `[[`, "gradient"))
   utils::modifyList(point, list(
     value = mean(vapply(points, `[[`, 0, "value")), gradient = colMeans(gradients),
-    spread = draws * stats::cov(gradients)
+    spread = draws * stats::cov(gradients), enough = draws * (point$error / reported_error)^2
   ))
 }
 
@@ -109,14 +109,13 @@ count_groups <- function(model) {
   sum(vapply(model$layout, `[[`, 0L, "count"))
 }
 
-# With about this many `draws` in all, unless the user has chosen. Many groups share them out.
-within_budget <- function(model, run, draws) {
-  groups <- count_groups(model)
-  if (is.null(run$control$draws)) run$control$draws <- max(2^floor(log2(draws / max(groups / 16, 1))), min(draws, 1024))
-  if (is.null(run$control$tol)) run$control$tol <- 1e-6 / groups
-  run
-}
-
-reported_likelihood <- function(model, run, finished) {
-  true_objective(model, within_budget(model, run, 32768))$at(finished$w, wants = "value")
+# The true likelihood with about `enough` draws, unless the user has chosen. It takes more while they cost little beside
+# the fit, and fewer where they would take longer than it.
+reported_objective <- function(model, run, enough = NULL) {
+  affordable <- c(4e6, 1.2e8) / nrow(model$response)
+  draws <- 2^ceiling(log2(min(max(2 * enough, affordable[1L], 1024), max(affordable[2L] / 2, 1024), 32768)))
+  if (is.null(run$control$draws)) run$control$draws <- draws
+  bias <- min(reported_error, 0.3 * run$control$tol)
+  if (is.null(run$control$tol)) run$control$tol <- 1e-6 / count_groups(model)
+  true_objective(model, run, bias)
 }

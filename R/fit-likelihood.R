@@ -104,8 +104,9 @@ approximate_objective <- function(model, run, neighbors = 30) {
   new_objective(model, run, ask, renew)
 }
 
-true_objective <- function(model, run) {
-  new_objective(model, run, function(request, chain, ...) true_likelihood(request, chain))
+# A map may leave this `bias`. If that is infinite, its bias is not even measured.
+true_objective <- function(model, run, bias) {
+  new_objective(model, run, function(request, chain, ...) true_likelihood(c(request, bias = bias), chain))
 }
 
 # The core gives the gradient in a matrix's own numbers. Where the directions change something else, or the matrix is

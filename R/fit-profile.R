@@ -25,7 +25,7 @@ profile_surface <- function(fit, run) {
   information <- make_definite(fit$optimum$information)
   top <- objective$at(fit$optimum$w, list(curvature = diag(information)), accuracy = 1e-3)
   run$control[c("draws", "tol")] <- list(fit$optimum$draws, 1e-3 / count_groups(model))
-  true <- if (isTRUE(top$exact)) objective else true_objective(model, run)
+  true <- if (isTRUE(top$exact)) objective else true_objective(model, run, bias = Inf)
   height <- true$at(top$w, wants = "value")$value
   list(
     objective = objective, information = information, top = top,
