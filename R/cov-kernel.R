@@ -9,19 +9,33 @@ cov_exponential <- function(sites = NULL, range = NULL, variance = NULL, nugget 
 #' @rdname tmvn_cov
 #' @export
 cov_matern <- function(sites = NULL, smoothness = 1.5, range = NULL, variance = NULL, nugget = NULL, axes = NULL) {
-  smoothness <- c(smoothness = if (is.null(smoothness)) NA_real_ else matern_shape(smoothness)$smoothness)
-  new_kernel_cov("Matern", sites, range, variance, nugget, axes, smoothness)
+  new_kernel_cov("Matern", sites, range, variance, nugget, axes, fixed_shape("kernel", smoothness, "smoothness"))
 }
 
 #' @rdname tmvn_cov
 #' @export
-cov_kernel <- function(sites = NULL, correlation, range = NULL, variance = NULL, nugget = NULL, axes = NULL) {
-  correlation_shape(correlation)
-  title <- if (is.function(correlation)) "custom kernel" else paste(correlation, "kernel")
-  `$<-`(new_kernel_cov(title, sites, range, variance, nugget, axes), "correlation", correlation)
+cov_kernel <- function(sites = NULL, correlation, range = NULL, variance = NULL, nugget = NULL, axes = NULL,
+                       shape = NULL) {
+  kind <- correlation_kind(correlation)
+  title <- sub("( kernel)?$", " kernel", tolower(kernels[[kind]]$title))
+  shape <- fixed_shape(kind, shape, "shape", correlation)
+  `$<-`(new_kernel_cov(title, sites, range, variance, nugget, axes, shape), "correlation", correlation)
 }
 
-new_kernel_cov <- function(title, sites, range, variance, nugget, axes, smoothness = NULL) {
+# The kernel's own parameter under its name, which is NA if it is to be estimated, or NULL if there is none.
+fixed_shape <- function(kind, value, arg, correlation = NULL) {
+  name <- kernels[[kind]]$shape
+  if (is.null(value) && !is.null(name)) {
+    return(stats::setNames(NA_real_, name))
+  }
+  unlist(kernel_shape(kind, value, correlation, arg)[name])
+}
+
+kernel_kind <- function(cov) {
+  if (is.null(cov$correlation)) "kernel" else correlation_kind(cov$correlation)
+}
+
+new_kernel_cov <- function(title, sites, range, variance, nugget, axes, shape = NULL) {
   if (!is.null(axes) && !(is.numeric(axes) && length(axes) > 0L && setequal(axes, seq_along(unique(axes))))) {
     abort("`axes` must number the ranges from 1 without a gap, as c(1, 1, 2) does, not be ", describe(axes), ".")
   }
@@ -30,7 +44,7 @@ new_kernel_cov <- function(title, sites, range, variance, nugget, axes, smoothne
   for (value in range[!is.na(range)]) check_positive(value, "range")
   fixed <- c(
     variance = fixed_or_free(variance, "variance"), range, nugget = fixed_or_free(nugget, "nugget", or_zero = TRUE),
-    smoothness
+    shape
   )
   new_cov("kernel", title, check_site_formula(sites, "sites", "~ x + y"), fixed, axes = axes, ranges = ranges)
 }
@@ -96,7 +110,10 @@ kernel_coordinates <- function(cov) {
     zero_or_more(cov$scale)
   }
   ranges <- lapply(cov$extent, positive, least = 1e-6, most = 1e5)
-  free_coordinates(cov, ranges, list(nugget = nugget, smoothness = positive(1, least = 0.05, most = 20)))
+  row <- kernels[[kernel_kind(cov)]]
+  limits <- c(0, if (identical(row$sought[2L], row$most)) row$most else Inf)
+  shape <- if (!is.null(row$shape)) each_of(row$shape, positive(1, row$sought[1L], row$sought[2L], limits))
+  free_coordinates(cov, ranges, list(nugget = nugget), shape)
 }
 
 decode_kernel <- function(cov, free) {
@@ -121,13 +138,15 @@ encode_kernel <- function(cov, values) {
 kernel_starts <- function(cov, sites, latent) {
   free <- names(which(is.na(cov$fixed[setdiff(names(cov$fixed), "variance")])))
   shortest <- vapply(seq_along(cov$ranges), function(k) shortest_range(sites, cov$axes == k, cov$extent[[k]]), 0)
+  row <- kernels[[kernel_kind(cov)]]
+  shapes <- pmin(c(0.25, 16), c(row$sought[2L], Inf)[1L])
   start_region(length(free), function(u) {
     u <- c(stats::setNames(u, free), stats::setNames(rep(0.5, length(cov$fixed)), names(cov$fixed)))
     share <- 0.98 * sinpi(u[["nugget"]] / 2)^2
-    shapes <- setdiff(names(cov$fixed), c("variance", cov$ranges, "nugget"))
     c(
       variance = (1 - share) * cov$scale, nugget = share * cov$scale,
-      stats::setNames(shortest * (5 * cov$extent / shortest)^u[cov$ranges], cov$ranges), 0.25 * 32^u[shapes]
+      stats::setNames(shortest * (5 * cov$extent / shortest)^u[cov$ranges], cov$ranges),
+      shapes[1L] * (shapes[2L] / shapes[1L])^u[intersect(row$shape, free)]
     )
   })
 }
@@ -153,16 +172,14 @@ shortest_range <- function(sites, axes, extent) {
 }
 
 kernel_matrix <- function(cov, shape, values) {
-  at <- shape$at
   range <- unname(values[cov$ranges])
   if (length(range) > 1L) range <- range[cov$axes]
-  variance <- values[["variance"]]
+  kind <- kernel_kind(cov)
+  row <- kernels[[kind]]
+  own <- if (any(row$shape %in% names(values))) values[[row$shape]] else row$usual
+  sites <- new_sites(shape$at)
   nugget <- values[["nugget"]] * shape$noisy
-  list(sigma = if (!is.null(cov$correlation)) {
-    spec_kernel(at, cov$correlation, range, variance, nugget)
-  } else {
-    spec_matern(at, range, if (cov$title == "Matern") values[["smoothness"]] else 0.5, variance, nugget)
-  })
+  list(sigma = new_spec(kernel_fields(kernel_shape(kind, own, cov$correlation), sites, range, values[["variance"]], nugget)))
 }
 
 # A large map is halved along its longest axis until the tiles can be factored.

@@ -4,7 +4,7 @@
 #' number fixes it. `| id` in a formula makes the groups of `id` independent, with the same parameters.
 #'
 #' * `cov_exponential()`, `cov_matern()`, `cov_kernel()`: the matrix of the [spec][tmvn_spec] of the same name, with
-#'   parameters `variance`, `range`, `nugget` and, for the Matern, `smoothness`.
+#'   parameters `variance`, `range`, `nugget`, and the Matern's `smoothness` or the powered exponential's `power`.
 #' * `cov_arma()`: a stationary series with the signs of [stats::arima()]: `variance` (of the innovations), `ar1`, ...,
 #'   `ma1`, ...
 #' * `cov_exchangeable()`: `variance`, and one correlation `rho` within each group, which may be negative.
@@ -26,7 +26,9 @@
 #' @param axes `NULL` for one range, or a whole number for each coordinate that says which range it has:
 #'   `c(1, 1, 2)` gives the first two `range1` and the third `range2`.
 #' @param smoothness A number above 0 and at most 100, or `NULL` to estimate it between 0.05 and 20.
-#' @param correlation `"gaussian"`, `"spherical"`, or a vectorised function of the distance over the range.
+#' @param correlation `"gaussian"`, `"spherical"`, `"powered_exponential"`, or a vectorised function of the distance
+#'   over the range.
+#' @param shape For `"powered_exponential"`, its `power`: a number above 0 and at most 2, or `NULL` to estimate it.
 #' @param p,q Whole numbers from 0 to 50: the autoregressive and moving-average orders.
 #' @param time `NULL` for the row's place in the data, or a formula `~ t` or `~ t | id`, where `t` counts the steps: it
 #'   holds whole numbers, daily dates or a factor. Steps may be skipped. `~ 1 | id` counts the rows of each group.

@@ -43,9 +43,8 @@ spec_parameters <- function(fields) {
   if (!is.null(fields$terms)) {
     return(list(terms = lapply(fields$terms, spec_parameters)))
   }
-  fields[
-    intersect(c("diag", "off", "loadings", "ar", "ma", "range", "smoothness", "variance", "nugget"), names(fields))
-  ]
+  known <- c("diag", "off", "loadings", "ar", "ma", "range", shape_parameters, "variance", "nugget")
+  fields[known[known %in% names(fields)]]
 }
 
 # A nested list with its numbers replaced, in order.

@@ -1,6 +1,6 @@
 # Specs whose entries are a function of the distance between sites.
 
-# `shape` is the `kind`, with the `smoothness` or the `correlation` that it needs.
+# `shape` comes from kernel_shape().
 kernel_fields <- function(shape, sites, range, variance, nugget) {
   if (!are_plain_parameters(range, variance, nugget)) {
     range <- as_range(range, sites)
@@ -18,34 +18,6 @@ are_plain_parameters <- function(range, variance, nugget) {
     is.null(c(attributes(range), attributes(variance), attributes(nugget)))
   )
   bare && all(is.finite(range + variance + nugget), range > 0, variance > 0, nugget >= 0)
-}
-
-matern_shape <- function(smoothness) {
-  smoothness <- check_positive(smoothness, "smoothness")
-  if (smoothness > 100) abort("`smoothness` must be at most 100, not ", describe(smoothness), ".")
-  list(kind = "kernel", smoothness = smoothness)
-}
-
-correlation_shape <- function(correlation) {
-  if (missing(correlation)) refuse_absent("correlation")
-  if (is.function(correlation)) {
-    return(list(kind = "function", correlation = check_correlation(correlation)))
-  }
-  if (!is.character(correlation) || length(correlation) != 1L || !correlation %in% c("gaussian", "spherical")) {
-    abort(
-      "`correlation` must be \"gaussian\", \"spherical\" or a function of distance, not ", describe(correlation),
-      ". For the exponential and Matern kernels, use spec_exponential() and spec_matern()."
-    )
-  }
-  list(kind = correlation[[1L]])
-}
-
-stored_shape <- function(x) {
-  switch(x$kind,
-    kernel = matern_shape(x$smoothness),
-    "function" = correlation_shape(x$correlation),
-    list(kind = x$kind)
-  )
 }
 
 as_nugget <- function(nugget, n) {

@@ -33,14 +33,11 @@ format_spec <- function(fields, suffix = "") {
 spec_name <- function(fields) {
   switch(fields$kind,
     tridiagonal = "Tridiagonal",
-    kernel = if (fields$smoothness == 0.5) "Exponential" else "Matern",
-    gaussian = "Gaussian",
-    spherical = "Spherical",
-    "function" = "Custom kernel",
     arma = paste0("ARMA(", length(fields$ar), ", ", length(fields$ma), ")"),
     factor = "Factor",
     sum = "Sum",
-    product = "Product"
+    product = "Product",
+    kernel_title(fields)
   )
 }
 
@@ -49,12 +46,13 @@ spec_details <- function(fields) {
     tridiagonal = fields[c("diag", "off")],
     arma = fields[c("ar", "ma", "variance")],
     factor = list(diag = fields$diag, factors = NCOL(fields$loadings)),
-    list(
-      locations = show_sites(fields),
-      correlation = if (!is.null(fields$correlation)) show_function(fields$correlation),
-      range = if (is.matrix(fields$range)) describe(fields$range) else fields$range,
-      smoothness = if (!identical(fields$smoothness, 0.5)) fields$smoothness,
-      variance = fields$variance, nugget = fields$nugget
+    c(
+      list(
+        locations = show_sites(fields),
+        correlation = if (!is.null(fields$correlation)) show_function(fields$correlation),
+        range = if (is.matrix(fields$range)) describe(fields$range) else fields$range
+      ),
+      shape_to_show(fields), fields[c("variance", "nugget")]
     )
   )
 }

@@ -29,9 +29,12 @@
 #'   `solve(A, s - t)`. On the sphere it is one number. Its unit is that of `locations`: days for a `Date`, seconds for
 #'   a `POSIXct`, years for a `yearmon` and km on the sphere. Where the sites have a known unit, it may also be a
 #'   `difftime`, a period or duration of lubridate, or a `units` object.
-#' @param correlation A string or a function. `"gaussian"` is `exp(-d^2)`, and `"spherical"` is
-#'   `1 - 1.5 * d + 0.5 * d^3` up to d = 1 and zero beyond. A function takes a numeric vector of scaled distances and
-#'   returns a correlation for each, which is 1 at distance 0. It must be positive definite in the sites' dimension.
+#' @param correlation A string or a function. `"gaussian"` is `exp(-d^2)`, `"powered_exponential"` is `exp(-d^power)`,
+#'   and `"spherical"` is `1 - 1.5 * d + 0.5 * d^3` up to d = 1 and zero beyond. A function takes a numeric vector of
+#'   scaled distances and returns a correlation for each, which is 1 at distance 0. It must be positive definite in the
+#'   sites' dimension.
+#' @param shape A number, for a `correlation` that has a parameter of its own: the `power` of `"powered_exponential"`,
+#'   above 0 and at most 2. The spec and its gradient hold it under that name.
 #' @param smoothness A number above 0 and at most 100. At 0.5 the kernel is the exponential one.
 #' @param variance A positive number: the field's variance, or in `spec_arma()` that of the innovations.
 #' @param nugget A numeric vector of length 1 or N, not negative: the variance of independent noise at each site.
@@ -69,13 +72,14 @@ spec_exponential <- function(locations, range = 1, variance = 1, nugget = 0) {
 #' @rdname tmvn_spec
 #' @export
 spec_matern <- function(locations, range = 1, smoothness = 1.5, variance = 1, nugget = 0) {
-  new_spec(kernel_fields(matern_shape(smoothness), read_sites(locations), range, variance, nugget))
+  new_spec(kernel_fields(kernel_shape("kernel", smoothness), read_sites(locations), range, variance, nugget))
 }
 
 #' @rdname tmvn_spec
 #' @export
-spec_kernel <- function(locations, correlation, range = 1, variance = 1, nugget = 0) {
-  new_spec(kernel_fields(correlation_shape(correlation), read_sites(locations), range, variance, nugget))
+spec_kernel <- function(locations, correlation, range = 1, variance = 1, nugget = 0, shape = NULL) {
+  shape <- kernel_shape(correlation_kind(correlation), shape, correlation, "shape")
+  new_spec(kernel_fields(shape, read_sites(locations), range, variance, nugget))
 }
 
 #' @rdname tmvn_spec
@@ -90,7 +94,7 @@ spec_factor <- function(diag, loadings) {
   new_spec(factor_fields(diag, loadings))
 }
 
-spec_kinds <- c("tridiagonal", "kernel", "gaussian", "spherical", "function", "arma", "factor", "sum", "product")
+spec_kinds <- c("tridiagonal", names(kernels), "arma", "factor", "sum", "product")
 
 new_spec <- function(fields) {
   `class<-`(c(fields, format = current_format), "tmvn_spec")

@@ -80,6 +80,10 @@ models <- list(
   ),
   gaussian = named_kernel("gaussian"),
   spherical = named_kernel("spherical"),
+  powered = kernel_model(
+    function(sites, ...) spec_kernel(sites, "powered_exponential", ..., shape = 1.4),
+    cov_kernel(~ e + s, "powered_exponential"), shape = c(power = 1.4), random_shape = function() c(power = runif(1, 0.3, 2))
+  ),
   two_ranges = kernel_model(matern(0.5), cov_exponential(~ e + s, axes = 1:2), c("range1", "range2")),
   visits = function(strong, n) {
     model <- kernel_model(function(sites, ...) spec_exponential(sites$e, ...), cov_exponential(~ e | id))(strong, 2 * n)

@@ -7,9 +7,9 @@ use crate::request::Fields;
 use extendr_api::prelude::*;
 use tmvn_core::estimate::{Job, Slopes, Wanted};
 use tmvn_core::failure::{check_size, Outcome};
-use tmvn_core::numeric::dense;
 use tmvn_core::gaussian::Direction;
 use tmvn_core::model::Matrix;
+use tmvn_core::numeric::dense;
 use tmvn_core::plan::{Groups, Point, Prepared};
 use tmvn_core::questions::groups;
 use tmvn_core::watch::Watch;
@@ -96,6 +96,8 @@ pub fn algebra(request: &Fields) -> Outcome<Reply> {
     let (x, watch) = (table("x", request.numbers("rows")[0] as usize), &Watch::default());
     let y = request.get("y").map(|_| table("y", x.ncols()));
     check_size("the design matrix", x.nrows(), x.ncols())?;
-    let result = in_pool(request, watch, |_| y.map_or_else(|| dense::root(x, watch), |y| dense::product(x, y, watch)))?;
+    let result = in_pool(request, watch, |_| {
+        y.map_or_else(|| dense::root(x, watch), |y| dense::product(x, y, watch))
+    })?;
     Ok(Reply::default().table("values", Some(result)))
 }

@@ -67,6 +67,7 @@ impl Fields {
             terms: self.count("terms"),
             draws: self.count("draws"),
             neighbours: self.count("neighbors"),
+            bias: self.number("bias"),
             seed: self.number("seed").unwrap_or(1.0) as u64,
         }
     }

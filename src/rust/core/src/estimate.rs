@@ -28,10 +28,17 @@ pub struct Settings {
     pub terms: Option<usize>,
     pub draws: Option<usize>,
     pub neighbours: Option<usize>,
+    /// The bias in log P that a map's neighbours may leave, in place of a share of `tol`. If it is infinite, as for a
+    /// gradient that only steers an optimiser, little is spent on measuring it.
+    pub bias: Option<f64>,
     pub seed: u64,
 }
 
 impl Settings {
+    pub fn ignores_bias(&self) -> bool {
+        self.bias == Some(f64::INFINITY)
+    }
+
     /// The user's tolerance, or else `default` times max(1, |log P|).
     pub fn tolerance(&self, default: f64) -> Tolerance {
         self.tol.map_or(Tolerance::Relative(default * self.slack.unwrap_or(1.0)), Tolerance::Absolute)

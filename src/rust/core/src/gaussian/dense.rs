@@ -5,9 +5,8 @@ use super::{inner, Approximation, Data, Direction, Gaussian, Prior, Score, Stand
 use crate::failure::{check_room, check_size, Failure, Outcome};
 use crate::interval::Interval;
 use crate::linalg::pivot;
-use crate::model::{Matrix, Role};
+use crate::model::{blocks, Matrix, Role};
 use crate::numeric::dense;
-use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::numeric::sum::Sum;
 use crate::watch::Watch;
@@ -69,7 +68,8 @@ pub struct Dense<'a> {
     role: Role,
     indices: &'a [usize],
     directions: &'a [Direction<'a>],
-    slopes: Vec<Mat<f64>>,
+    /// Of each direction in turn, if they are kept.
+    slopes: Vec<f64>,
     /// A variance under this share of the prior one is rounding.
     floor: f64,
     watch: &'a Watch,
@@ -92,17 +92,13 @@ impl<'a> Dense<'a> {
         let floor = pivot::floor(n) + matrix.rounding();
         let mut own = Self { covariance, role, indices, directions, slopes: Vec::new(), floor, watch };
         if n <= KEPT_SLOPES {
-            own.slopes =
-                (0..directions.len()).map(|j| Ok(own.slope(j)?.into_owned())).collect::<Outcome<_>>()?;
+            own.slopes = (0..directions.len()).map(|j| own.slope(j)).collect::<Outcome<Vec<_>>>()?.concat();
         }
         Ok(own)
     }
 
-    /// The derivative of the covariance along a direction.
-    fn slope(&self, number: usize) -> Outcome<Cow<'_, Mat<f64>>> {
-        if let Some(kept) = self.slopes.get(number) {
-            return Ok(Cow::Borrowed(kept));
-        }
+    /// The derivative of the covariance along a direction, by columns.
+    fn slope(&self, number: usize) -> Outcome<Vec<f64>> {
         let (direction, watch) = (&self.directions[number], self.watch);
         let mut slope = entries(&direction.sides[0], self.indices, watch)?;
         let (behind, scale) = (entries(&direction.sides[1], self.indices, watch)?, direction.width().recip());
@@ -114,23 +110,14 @@ impl<'a> Dense<'a> {
             slope.fill(0.0);
             dense::add_product(slope.as_mut(), -1.0, covariance, half.as_ref(), watch)?;
         }
-        Ok(Cow::Owned(slope))
+        Ok((0..slope.ncols()).flat_map(|j| slope.col_as_slice(j)).copied().collect())
     }
 }
 
-/// A block on the diagonal. A kernel gives sixteen of its entries at a time.
 fn entries(matrix: &Matrix, indices: &[usize], watch: &Watch) -> Outcome<Mat<f64>> {
     let Some(kernel) = matrix.kernel() else { return matrix.block(indices, indices, watch) };
-    let n = indices.len();
-    let (mut block, mut triangle) = (Mat::zeros(n, n), [Lanes::ZERO; 3]);
-    let mut below = (0..n).flat_map(|j| (j + 1..n).map(move |i| [i, j])).peekable();
-    while let Some(&first) = below.peek() {
-        let pairs: [[usize; 2]; LANES] = std::array::from_fn(|_| below.next().unwrap_or(first));
-        kernel.fill(&[0, 1].map(|side| pairs.map(|pair| indices[pair[side]] as u32)), &mut triangle);
-        pairs.into_iter().zip(triangle[1].0).for_each(|([i, j], entry)| block[(i, j)] = entry);
-        watch.check()?;
-    }
-    (0..n).for_each(|k| block[(k, k)] = kernel.entry(indices[k], indices[k]));
+    let mut block = blocks::signal(kernel, indices, watch)?;
+    indices.iter().enumerate().for_each(|(i, &k)| block[(i, i)] += kernel.noise(k));
     dense::mirror(block.as_mut(), watch).map(|()| block)
 }
 
@@ -257,15 +244,26 @@ impl Gaussian for Given<'_> {
         (0..n).for_each(|j| {
             w.col_as_slice_mut(j).iter_mut().zip(&roots).for_each(|(x, root)| *x *= root * roots[j])
         });
-        let mut moved = Vec::new();
-        for (number, total) in score.gradient.iter_mut().enumerate() {
-            let slope = self.prior.slope(number)?;
-            let column = |j: usize| {
-                let each = slope.col_as_slice(j).iter().zip(w.col_as_slice(j)).zip(pulls);
-                each.map(|((slope, w), pull)| slope * (pull * pulls[j] - w)).sum::<f64>()
-            };
-            *total += 0.5 * (0..n).map(column).sum::<f64>();
-            moved.extend(shifts.map(|_| dense::times(Mat::as_ref(&slope), pulls)));
+        let in_entries = (0..n)
+            .flat_map(|j| w.col_as_slice(j).iter().zip(pulls).map(move |(w, a)| 0.5 * (a * pulls[j] - w)));
+        let (in_entries, mut moved, mut totals) =
+            (Vec::from_iter(in_entries), Vec::new(), score.gradient.iter_mut());
+        let mut add = |slopes: &[f64]| {
+            let table =
+                |rows: usize| MatRef::from_column_major_slice(slopes, rows, slopes.len() / rows).transpose();
+            dense::times(table(n * n), &in_entries)
+                .into_iter()
+                .zip(&mut totals)
+                .for_each(|(own, total)| *total += own);
+            if shifts.is_some() {
+                moved.extend(dense::times(table(n), pulls).chunks(n).map(<[f64]>::to_vec));
+            }
+        };
+        if self.prior.slopes.is_empty() {
+            (0..self.prior.directions.len())
+                .try_for_each(|number| self.prior.slope(number).map(|slope| add(&slope)))?;
+        } else {
+            add(&self.prior.slopes);
         }
         shifts.map_or(Ok(()), |shifts| {
             score.add_information(shifts, &moved, |columns| dense::product(w.as_ref(), columns, watch), watch)

@@ -6,6 +6,7 @@ pub mod kd_tree;
 pub mod neighbours;
 pub mod pivot;
 pub mod probes;
+mod shared;
 pub mod simulator;
 pub mod sparse;
 pub mod square_root;

@@ -99,6 +99,11 @@ impl Ordering {
         Ok(Self { nearest: (count, all), ..self })
     }
 
+    /// Whether any earlier point may be a predecessor.
+    pub fn is_unrestricted(&self) -> bool {
+        self.eligible == self.order.len()
+    }
+
     pub fn remembered(&self) -> usize {
         self.nearest.0
     }

@@ -1,21 +1,28 @@
 //! Vecchia's approximation (J. R. Stat. Soc. B 50, 1988): each point is conditioned on a few near predecessors.
-//! O(N m^3), with sixteen points in the lanes.
+//! O(N m^3), with sixteen points in the lanes or, where m is large, in groups that share one dense factor.
 
 use super::batched::{cholesky, Factor};
 use super::neighbours::Ordering;
 use super::pivot;
+use super::shared::Group;
 use super::sparse::Sparse;
 use super::triangle::Triangle;
 use crate::failure::{check_room, Failure, Outcome};
-use crate::model::{Entries, Kernel, Members};
+use crate::model::{blocks, Entries, Kernel, Members};
+use crate::numeric::dense;
 use crate::numeric::lanes::{Lanes, LANES};
-use crate::numeric::parallel::for_each;
+use crate::numeric::parallel::{for_each, map};
 use crate::watch::Watch;
 use crate::{lanes, vectorised};
+use faer::Mat;
+use std::iter::Zip;
 use std::ops::Range;
+use std::slice::IterMut;
 
 /// The points in one task.
 const RUN: usize = 16 * LANES;
+/// With more neighbours than this, sharing them saves more in the factors than the longer columns cost in the draws.
+const MOST_ALONE: usize = 60;
 /// A conditional variance below minus this share of the marginal one shows that a kernel is not valid.
 const INDEFINITE: f64 = 1e-3;
 
@@ -67,73 +74,174 @@ fn factor(
     (count, parameters): (usize, usize),
     watch: &Watch,
 ) -> Outcome<(Triangle, Vec<f64>)> {
-    let (n, is_valid) = (ordering.order.len(), kernel.is_semidefinite()?);
-    let lengths = (0..n).scan(0, |end, k| Some(*end + k.min(count) + 1).inspect(|&next| *end = next));
-    let starts: Vec<usize> = [0].into_iter().chain(lengths).collect();
+    let n = ordering.order.len();
+    let runs = Vec::from_iter((0..n).step_by(RUN).map(|first| first..n.min(first + RUN)));
+    let is_shared = count > MOST_ALONE && ordering.is_unrestricted();
+    let groups =
+        map(runs.iter().filter(|_| is_shared), |run| Group::all(ordering, run.clone(), count, watch))?;
+    let lengths: Vec<usize> = match is_shared {
+        true => groups.iter().flatten().flat_map(Group::lengths).collect(),
+        false => (0..n).map(|k| k.min(count) + 1).collect(),
+    };
+    let ends = lengths.iter().scan(0, |end, length| Some(*end + length).inspect(|&next| *end = next));
+    let starts: Vec<usize> = [0].into_iter().chain(ends).collect();
     check_room((1.5 + parameters as f64) * starts[n] as f64)?;
     let (mut rows, mut values, mut slopes) =
         (vec![0; starts[n]], vec![0.0; starts[n]], vec![0.0; parameters * starts[n]]);
     let (mut tasks, mut rest) = (Vec::new(), (&mut rows[..], &mut values[..], &mut slopes[..]));
-    for first in (0..n).step_by(RUN) {
-        let length = starts[n.min(first + RUN)] - starts[first];
+    for (number, run) in runs.into_iter().enumerate() {
+        let length = starts[run.end] - starts[run.start];
         let (rows, values, slopes) = (
             rest.0.split_at_mut(length),
             rest.1.split_at_mut(length),
             rest.2.split_at_mut(parameters * length),
         );
-        tasks.push((first, rows.0.iter_mut().zip(values.0), slopes.0.iter_mut()));
+        let columns = Columns { entries: rows.0.iter_mut().zip(values.0), slopes: slopes.0.iter_mut() };
+        tasks.push((run, groups.get(number), columns));
         rest = (rows.1, values.1, slopes.1);
     }
-    for_each(tasks, |(first, mut out, mut out_slopes)| {
+    let regressions =
+        Regressions { kernel, ordering, jitter, parameters, is_valid: kernel.is_semidefinite()? };
+    for_each(tasks, |(run, groups, mut columns)| {
         let mut triangle = Vec::new();
-        for first in (first..n.min(first + RUN)).step_by(LANES) {
-            let points: [usize; LANES] = std::array::from_fn(|lane| (first + lane).min(n - 1));
-            let sets = points.map(|k| ordering.predecessors(k, count));
-            // The point itself comes last. In a short set it also fills the gaps, which are then passed over.
-            let size = sets[LANES - 1].len() + 1;
-            let member = |i: usize, lane: usize| sets[lane].get(i).map_or(points[lane], |&j| j as usize);
-            let members: Vec<Members> = (0..size)
-                .map(|i| std::array::from_fn(|lane| ordering.order[member(i, lane)] as u32))
-                .collect();
-            triangle.resize(size * (size + 1) / 2, Lanes::ZERO);
-            kernel.fill(&members, &mut triangle);
-            let floors = (0..size).map(|i| {
-                let diagonal = &mut triangle[i * (i + 3) / 2];
-                *diagonal += lanes!(lane => jitter[member(i, lane)]);
-                lanes!(lane => match i < sets[lane].len() || i + 1 == size {
-                    true => (pivot::floor(size) + kernel.rounding()) * diagonal[lane].max(1e-290),
-                    false => f64::INFINITY,
-                })
-            });
-            let (floors, variance) = (Vec::from_iter(floors), triangle[size * (size + 1) / 2 - 1]);
-            let (scales, left) = vectorised!(cholesky(&mut triangle, &floors));
-            let (factor, mut column) =
-                (Factor { triangle: &triangle, scales: &scales }, vec![Lanes::ZERO; size]);
-            column[size - 1] = 1.0.into();
-            vectorised!(factor.solve_transposed(&mut column));
-            let slopes =
-                if parameters > 0 { factor.differentiate(kernel, &members, &column) } else { Vec::new() };
-            for lane in 0..LANES.min(n - first) {
-                if !is_valid && left[lane] < -INDEFINITE * variance[lane] {
-                    return Err(Failure::NotPositive { at: ordering.order[points[lane]] });
-                }
-                let mut entries: Vec<(u32, usize)> = sets[lane].iter().copied().zip(0..).collect();
-                entries.sort_unstable_by_key(|entry| entry.0);
-                entries.push((points[lane] as u32, size - 1));
-                entries
-                    .iter()
-                    .zip(&mut out)
-                    .for_each(|(entry, (row, value))| (*row, *value) = (entry.0, column[entry.1][lane]));
-                for slopes in &slopes {
-                    entries
-                        .iter()
-                        .zip(&mut out_slopes)
-                        .for_each(|(entry, slope)| *slope = slopes[entry.1][lane]);
-                }
-            }
-            watch.check()?;
-        }
-        Ok(())
+        let mut alone = |points: Range<usize>, set: &dyn Fn(usize) -> Vec<u32>, columns: &mut Columns| {
+            regressions.in_lanes(points, set, &mut triangle, columns).and_then(|()| watch.check())
+        };
+        let Some(groups) = groups else {
+            let nearest = |k: usize| ordering.predecessors(k, count);
+            return run
+                .clone()
+                .step_by(LANES)
+                .try_for_each(|k| alone(k..run.end.min(k + LANES), &nearest, &mut columns));
+        };
+        groups.iter().try_for_each(|group| match regressions.together(group, &mut columns, watch)? {
+            true => Ok(()),
+            false => alone(group.points.clone(), &|k| group.set(k).collect(), &mut columns),
+        })
     })?;
     Ok((Triangle(Sparse { starts, rows, values }), slopes))
+}
+
+/// Where the next columns of the factor go.
+struct Columns<'a> {
+    entries: Zip<IterMut<'a, u32>, IterMut<'a, f64>>,
+    slopes: IterMut<'a, f64>,
+}
+
+impl Columns<'_> {
+    /// `entries` has each row, and the place by which `value` knows it. That is given no parameter for the entry itself.
+    fn push(
+        &mut self,
+        entries: &[(u32, usize)],
+        parameters: usize,
+        value: impl Fn(Option<usize>, usize) -> f64,
+    ) {
+        for (entry, (row, out)) in entries.iter().zip(&mut self.entries) {
+            (*row, *out) = (entry.0, value(None, entry.1));
+        }
+        for parameter in 0..parameters {
+            entries
+                .iter()
+                .zip(&mut self.slopes)
+                .for_each(|(entry, out)| *out = value(Some(parameter), entry.1));
+        }
+    }
+}
+
+/// Finds the factor's columns, each of which is a point's regression on its predecessors.
+struct Regressions<'a> {
+    kernel: &'a dyn Kernel,
+    ordering: &'a Ordering,
+    jitter: &'a [f64],
+    parameters: usize,
+    is_valid: bool,
+}
+
+impl Regressions<'_> {
+    /// The share of a variance below which what is left of it in a set of this size is rounding.
+    fn floor(&self, size: usize) -> f64 {
+        pivot::floor(size) + self.kernel.rounding()
+    }
+
+    /// Up to sixteen points, each with its own set. No set may be longer than the last point's.
+    fn in_lanes(
+        &self,
+        run: Range<usize>,
+        set: &dyn Fn(usize) -> Vec<u32>,
+        triangle: &mut Vec<Lanes>,
+        columns: &mut Columns,
+    ) -> Outcome<()> {
+        let Self { kernel, ordering, jitter, parameters, is_valid } = *self;
+        let points: [usize; LANES] = std::array::from_fn(|lane| (run.start + lane).min(run.end - 1));
+        let sets = points.map(set);
+        // The point itself comes last. In a short set it also fills the gaps, which are then passed over.
+        let size = sets[LANES - 1].len() + 1;
+        let member = |i: usize, lane: usize| sets[lane].get(i).map_or(points[lane], |&j| j as usize);
+        let members: Vec<Members> =
+            (0..size).map(|i| std::array::from_fn(|lane| ordering.order[member(i, lane)] as u32)).collect();
+        triangle.resize(size * (size + 1) / 2, Lanes::ZERO);
+        kernel.fill(&members, triangle);
+        let floors = (0..size).map(|i| {
+            let diagonal = &mut triangle[i * (i + 3) / 2];
+            *diagonal += lanes!(lane => jitter[member(i, lane)]);
+            let floor = diagonal.max(1e-290) * self.floor(size);
+            lanes!(lane => if i < sets[lane].len() || i + 1 == size { floor[lane] } else { f64::INFINITY })
+        });
+        let (floors, variance) = (Vec::from_iter(floors), triangle[size * (size + 1) / 2 - 1]);
+        let (scales, left) = vectorised!(cholesky(triangle, &floors));
+        let (factor, mut column) = (Factor { triangle, scales: &scales }, vec![Lanes::ZERO; size]);
+        column[size - 1] = 1.0.into();
+        vectorised!(factor.solve_transposed(&mut column));
+        let slopes =
+            if parameters > 0 { factor.differentiate(kernel, &members, &column) } else { Vec::new() };
+        for lane in 0..run.len() {
+            if !is_valid && left[lane] < -INDEFINITE * variance[lane] {
+                return Err(Failure::NotPositive { at: ordering.order[points[lane]] });
+            }
+            let mut entries: Vec<(u32, usize)> = sets[lane].iter().copied().zip(0..).collect();
+            entries.sort_unstable_by_key(|entry| entry.0);
+            entries.push((points[lane] as u32, size - 1));
+            columns.push(&entries, parameters, |parameter, i| {
+                parameter.map_or(&column, |own| &slopes[own])[i][lane]
+            });
+        }
+        Ok(())
+    }
+
+    /// A group's columns from one Cholesky factor L: they are the last columns of the inverse of L'. The derivatives are
+    /// as in `Factor::differentiate`. It does nothing and gives `false` if a pivot is lost in rounding.
+    fn together(&self, group: &Group, columns: &mut Columns, watch: &Watch) -> Outcome<bool> {
+        let entries = Vec::from_iter(group.set(group.points.end).zip(0..));
+        let indices = Vec::from_iter(entries.iter().map(|entry| self.ordering.order[entry.0 as usize]));
+        let (size, first) = (indices.len(), indices.len() - group.points.len());
+        let mut covariance = blocks::signal(self.kernel, &indices, watch)?;
+        entries.iter().for_each(|&(k, i)| covariance[(i, i)] += self.jitter[k as usize]);
+        let floors = Vec::from_iter((0..size).map(|i| self.floor(size) * covariance[(i, i)].max(1e-290)));
+        let factor = match dense::cholesky(covariance, watch) {
+            Ok(factor) if (0..size).all(|i| factor[(i, i)].powi(2) > floors[i]) => factor,
+            Ok(_) | Err(Failure::NotPositive { .. }) => return Ok(false),
+            Err(failure) => return Err(failure),
+        };
+        let mut values = Mat::from_fn(size, size - first, |i, j| f64::from(i == first + j));
+        dense::solve_transposed(factor.as_ref(), values.as_mut(), watch)?;
+        let mut slopes = blocks::slopes(self.kernel, &indices, self.parameters, watch)?;
+        for slope in &mut slopes {
+            dense::mirror(slope.as_mut(), watch)?;
+            *slope = dense::product(slope.as_ref(), values.as_ref(), watch)?;
+            dense::solve_lower(factor.as_ref(), slope.as_mut(), watch)?;
+            for j in 0..slope.ncols() {
+                let (above, below) = slope.col_as_slice_mut(j).split_at_mut(first + j + 1);
+                above[first + j] *= 0.5;
+                above.iter_mut().for_each(|x| *x = -*x);
+                below.fill(0.0);
+            }
+            dense::solve_transposed(factor.as_ref(), slope.as_mut(), watch)?;
+        }
+        for j in 0..size - first {
+            let value =
+                |parameter: Option<usize>, i: usize| parameter.map_or(&values, |own| &slopes[own])[(i, j)];
+            columns.push(&entries[..=first + j], self.parameters, value);
+        }
+        Ok(true)
+    }
 }

@@ -69,6 +69,13 @@ pub trait Kernel: Sync {
         }
     }
 
+    /// The signal's covariances at some pairs of members.
+    fn signals(&self, members: &[Members], pairs: &[[usize; 2]]) -> Vec<Lanes> {
+        let entry =
+            |&[a, b]: &[usize; 2]| lanes!(i => self.signal(members[a][i] as usize, members[b][i] as usize));
+        pairs.iter().map(entry).collect()
+    }
+
     /// A bound on the error of an entry, as a share of the variances.
     fn rounding(&self) -> f64 {
         4.0 * f64::EPSILON
@@ -170,6 +177,20 @@ pub fn fill_combined(
         term.fill(members, &mut other);
         triangle.iter_mut().zip(&other).for_each(|(a, b)| *a = join(*a, *b));
     }
+}
+
+/// The same for `Kernel::signals`.
+pub fn signals_combined(
+    terms: &[Box<dyn Kernel + '_>],
+    members: &[Members],
+    pairs: &[[usize; 2]],
+    join: impl Fn(Lanes, Lanes) -> Lanes,
+) -> Vec<Lanes> {
+    let mut all = terms[0].signals(members, pairs);
+    for term in &terms[1..] {
+        all.iter_mut().zip(term.signals(members, pairs)).for_each(|(a, b)| *a = join(*a, b));
+    }
+    all
 }
 
 /// `Kernel::differentiate` for several terms. `join` takes in the values of each after the first, and may change the

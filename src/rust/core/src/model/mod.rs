@@ -2,6 +2,7 @@
 
 mod arma;
 pub mod banded;
+pub mod blocks;
 mod cascade;
 pub mod dynamics;
 pub mod factor;
@@ -12,6 +13,7 @@ mod leaps;
 mod matern;
 mod matrix;
 mod metric;
+mod powered_exponential;
 mod product;
 pub mod sites;
 mod slopes;
@@ -37,6 +39,7 @@ const KERNELS: &[(&str, Builder)] = &[
     ("function", tabulated::build),
     ("gaussian", gaussian::build),
     ("kernel", matern::build),
+    ("powered_exponential", powered_exponential::build),
     ("product", |spec| Ok(Box::new(product::Product(terms(spec)?)))),
     ("spherical", spherical::build),
     ("sum", |spec| Ok(Box::new(sum::Sum(terms(spec)?)))),

@@ -1,6 +1,6 @@
 //! The entrywise product of kernels of one size.
 
-use super::kernel::{differentiate_combined, fill_combined, Kernel, Members};
+use super::kernel::{differentiate_combined, fill_combined, signals_combined, Kernel, Members};
 use super::sites::Sites;
 use super::slopes::{Entries, EntrySlopes};
 use super::state_space::StateSpace;
@@ -50,6 +50,10 @@ impl Kernel for Product<'_> {
 
     fn fill(&self, members: &[Members], triangle: &mut [Lanes]) {
         fill_combined(&self.0, members, triangle, |a, b| a * b);
+    }
+
+    fn signals(&self, members: &[Members], pairs: &[[usize; 2]]) -> Vec<Lanes> {
+        signals_combined(&self.0, members, pairs, |a, b| a * b)
     }
 
     fn rounding(&self) -> f64 {

@@ -171,6 +171,17 @@ impl<C: Correlation> Kernel for Stationary<'_, C> {
         })
     }
 
+    fn signals(&self, members: &[Members], pairs: &[[usize; 2]]) -> Vec<Lanes> {
+        vectorised!({
+            let mut values = self.metric.distances(&self.metric.gather(members), pairs);
+            self.correlation.apply(&mut values);
+            for value in &mut values {
+                *value = *value * self.variance;
+            }
+            values
+        })
+    }
+
     fn rounding(&self) -> f64 {
         self.correlation.rounding() + 2.0 * f64::EPSILON
     }

@@ -42,6 +42,10 @@ impl Kernel for Subset<'_> {
         self.whole.fill(&self.named(members), triangle)
     }
 
+    fn signals(&self, members: &[Members], pairs: &[[usize; 2]]) -> Vec<Lanes> {
+        self.whole.signals(&self.named(members), pairs)
+    }
+
     fn rounding(&self) -> f64 {
         self.whole.rounding()
     }

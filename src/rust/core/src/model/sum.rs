@@ -1,7 +1,7 @@
 //! The sum of kernels of one size.
 
 use super::dynamics::Dynamics;
-use super::kernel::{differentiate_combined, fill_combined, Kernel, Members};
+use super::kernel::{differentiate_combined, fill_combined, signals_combined, Kernel, Members};
 use super::sites::Sites;
 use super::slopes::{Entries, EntrySlopes, Totals};
 use super::state_space::StateSpace;
@@ -49,6 +49,10 @@ impl Kernel for Sum<'_> {
 
     fn fill(&self, members: &[Members], triangle: &mut [Lanes]) {
         fill_combined(&self.0, members, triangle, |a, b| a + b);
+    }
+
+    fn signals(&self, members: &[Members], pairs: &[[usize; 2]]) -> Vec<Lanes> {
+        signals_combined(&self.0, members, pairs, |a, b| a + b)
     }
 
     fn rounding(&self) -> f64 {

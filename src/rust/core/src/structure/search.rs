@@ -10,6 +10,7 @@ use super::recursion::{Ranked, Recursion, Step};
 use crate::failure::{Failure, Outcome};
 use crate::linalg::sparse::Sparse;
 use crate::model::{Kernel, Matrix, Role};
+use crate::numeric::plackett;
 use crate::tolerance::Tolerance;
 use crate::watch::Watch;
 use faer::MatRef;
@@ -87,7 +88,8 @@ impl Search<'_> {
         let Some((recursion, order)) = found else {
             return self.spec((0..n).filter(|&k| !is_alias[k]).collect(), None);
         };
-        let as_given = self.role == Role::Covariance && n > latent::FEW && order.iter().copied().eq(0..n);
+        // A spec's factors cost nothing to find, and give its gradient sooner than any method but a direct formula.
+        let as_given = self.role == Role::Covariance && n > plackett::MOST && order.iter().copied().eq(0..n);
         self.spec(order, Some(recursion))?;
         if let (true, [Part { exact: Some(exact), .. }]) = (as_given, &mut self.found.parts[..]) {
             let diag = || (0..n).map(|k| kernel.noise(k)).collect();

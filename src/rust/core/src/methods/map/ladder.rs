@@ -83,9 +83,9 @@ impl Change {
     }
 
     /// The larger of this bias and that which the kernel's far entries show, and how many times larger that is in log P.
-    fn or_far(self, field: &Field, fit: &Fit, watch: &Watch) -> Outcome<(Self, f64)> {
+    fn or_far(self, field: &Field, fit: &Fit, Job { settings, watch, .. }: &Job) -> Outcome<(Self, f64)> {
         let is_exact = field.whole().0.span(field.whole().size() - 1).len() == field.whole().size();
-        let far = if is_exact { None } else { far::measure(field, fit, watch)? };
+        let far = if is_exact || settings.ignores_bias() { None } else { far::measure(field, fit, watch)? };
         let Some(far::Bias { log_probability, nodes }) = far else { return Ok((self, 1.0)) };
         let larger = self.join(&Self { log_probability, scatter: 0.0, nodes }, f64::max);
         let ratio = (larger.log_probability / self.log_probability).max(1.0);
@@ -119,15 +119,18 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
         return Ok(with_pinned(&field, approximate(&field, &fit, n), job));
     }
     let mut rungs = rungs(settings.neighbours, nodes + layout.pinned.len());
+    if settings.ignores_bias() {
+        // The low rung only finds the stand-ins cheaply.
+        let count = settings.neighbours.unwrap_or(RUNGS[2]);
+        rungs = vec![RUNGS[0].min(count - 1).max(1), count];
+    }
     if settings.neighbours.unwrap_or(rungs[0]) >= enough {
         rungs = vec![enough];
     }
     rungs.iter_mut().for_each(|count| *count = enough.min(*count));
     rungs.dedup();
-    let goal = settings
-        .tol
-        .map_or(f64::INFINITY, |tol| 0.3 * tol)
-        .min(SMALL_BIAS * ((nodes + layout.pinned.len()) as f64 / 3000.0).min(1.0));
+    let usual = SMALL_BIAS * ((nodes + layout.pinned.len()) as f64 / 3000.0).min(1.0);
+    let goal = settings.bias.unwrap_or(settings.tol.map_or(usual, |tol| usual.min(0.3 * tol)));
     let (mut last, mut change, mut asked) = (None::<Fit>, Change::none(nodes), None::<(Field, Fit, Change)>);
     let (mut mixed, mut share_left, mut variances) = (Estimate::default(), 1.0, None);
     let mut outlines: Vec<Outline> = Vec::new();
@@ -166,7 +169,7 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
                 // The bias is about the last doubling's change, or the change since and as much again.
                 let change = match () {
                     _ if own < rung => gradient::Change([&outlines[own], &outlines[rung]], 2.0 * ratio),
-                    _ if count == enough => gradient::Change([&outlines[rung]; 2], 0.0),
+                    _ if count == enough || rung == 0 => gradient::Change([&outlines[rung]; 2], 0.0),
                     _ => gradient::Change([&outlines[rung - 1], &outlines[rung]], ratio),
                 };
                 gradient::differentiate((law, field), &scores, change, field.rounding(fit), &mut estimate)?;
@@ -180,7 +183,7 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
             match &asked {
                 Some((field, fit, since)) if is_last => {
                     let own = rungs.partition_point(|&count| count < given.min(enough));
-                    let bias = since.join(&remainder, |a, b| a.abs() + b).or_far(field, fit, watch)?;
+                    let bias = since.join(&remainder, |a, b| a.abs() + b).or_far(field, fit, job)?;
                     return sample(field, fit, bias, own);
                 }
                 _ => continue,
@@ -196,7 +199,7 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
         if onward(&remainder) == 1.0 {
             continue;
         }
-        let bias = remainder.or_far(&field, &fit, watch)?;
+        let bias = remainder.or_far(&field, &fit, job)?;
         let onward = onward(&bias.0);
         if onward < 1.0 {
             let (own, share) = (sample(&field, &fit, bias, rung)?, share_left * (1.0 - onward));

@@ -73,8 +73,11 @@ impl Method for Map {
                 }
                 let most = ladder::rungs(settings.neighbours, n).into_iter().max().unwrap_or(0);
                 check_size("Vecchia's factors", n, most.min(n) + 1)?;
-                let (handicap, setup) =
-                    if wanted.approximate { (0.2 * HANDICAP, 6e-5) } else { (HANDICAP, 2e-4) };
+                let (handicap, setup) = if wanted.approximate || settings.ignores_bias() {
+                    (0.1 * HANDICAP, 6e-5)
+                } else {
+                    (HANDICAP, 2e-4)
+                };
                 Ok(Offer::on_entries(Conditioning::None, handicap + n as f64 * (setup + 3e-8 * passes)))
             }
             Role::Covariance | Role::Precision => {
