@@ -23,7 +23,7 @@ estimate <- function(model, method, control, start = NULL) {
   near <- climb(objective, near, tops[[1L]]$information, tolerance)
   top <- maximise(objective, settle_on_limits(objective, near), tolerance)
   run$monitor$stage("finishing")
-  finished <- finish(model, run, top, tolerance)
+  finished <- finish(model, run, top)
   likelihood <- reported_objective(model, run, finished$enough)$at(finished$w, wants = "value")
   # A cluster's connections cannot be saved.
   control$cluster <- NULL
@@ -54,7 +54,7 @@ ready_model <- function(model, rough) {
 find_peaks <- function(model, run, rough, start) {
   run$monitor$stage("surveying")
   objective <- approximate_objective(model, run, survey_neighbors)
-  tolerance <- max(0.02, min(nrow(model$response) / 5000, 1))
+  tolerance <- max(0.02, min(nrow(model$response) / 5000, 0.3))
   tops <- with_rivals(objective, climb_peaks(objective, survey_starts(objective, rough, start), tolerance))
   if (length(tops) == 1L || all(vapply(tops, function(top) isTRUE(top$exact), NA))) {
     return(tops)

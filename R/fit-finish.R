@@ -1,47 +1,57 @@
 # From the top of the approximate likelihood to that of the true one. The gap between them is smooth, so the
 # approximation's information serves for Newton's method, and a step or two is enough.
 
-# The Monte Carlo error allowed in the estimates: a standard deviation, in standard errors, summed in squares over all
-# directions. It is itself estimated, so it stays well short of the tenth that is promised.
+# The Monte Carlo error allowed in each coordinate: a standard deviation, in standard errors. It is itself estimated, so
+# it stays well short of the tenth that is promised.
 allowed_noise <- 0.05
 
 # The error at which the reported likelihood aims.
 reported_error <- 0.02
 
+# Where nothing is censored, only a map's neighbours make the approximation inexact, and this many leave no bias to
+# speak of in the gradient.
+finishing_neighbors <- 90
+
 # Gives `w`, `converged`, the `draws` of the last gradient, and `noise`, the covariance that Monte Carlo adds to `w`.
 # Under Monte Carlo it also gives the draws that would be `enough` for the reported likelihood.
-finish <- function(model, run, top, tolerance) {
+finish <- function(model, run, top) {
   space <- model$space
   held <- flat_coordinates(top$information, !is_on_boundary(space, top$point$w)) | is_on_plateau(space, top)
   information <- make_definite(top$information)
-  measure <- function(w, draws, seed = 0) true_point(model, run, w, top$point, draws, seed)
-  point <- if (isTRUE(top$point$exact) || length(held) == 0L) {
-    c(top$point[c("w", "value", "gradient")], list(error = 0, draws = 1536, spread = 0 * information))
-  } else {
-    pilot_point(model, run, function(draws, seed) measure(top$point$w, draws, seed))
+  step <- newton_step(space, top$point, information, held)
+  before <- 0
+  # A step leaves undone a small part of its length: about the part that the one before it left.
+  is_last <- function(length, near) length * min(1, 5 * length / max(before, near)) < near
+  measure <- function(w) {
+    point <- true_point(model, run, w, top$point, function(point) {
+      step <- newton_step(space, point, information, held)
+      c(noise_in_step(point$spread, information, step$free), is_wanted = is_last(step$length, near_enough(model, TRUE)))
+    })
+    c(point, near = near_enough(model, point$size > 0))
   }
-  enough <- point$enough
-  step <- newton_step(space, point, information, held)
-  noise <- noise_of_one_draw(point$spread, information, step$free)
-  draws <- enough_draws(model, run, point$draws, noise$size)
-  near <- max(if (noise$size == 0) 0.05 else 0.25, tolerance)
-  converged <- step$length < near && draws == point$draws
-  for (round in seq_len(12L)) {
-    if (converged) break
-    after <- step_toward(point, step$to, function(w) measure(w, draws))
+  point <- if (isTRUE(top$point$exact) || length(held) == 0L) {
+    c(top$point[c("w", "value", "gradient")], list(error = 0, noise = 0 * information, size = 0, near = 0.05))
+  } else {
+    measure(if (step$length < 1) step$to else top$point$w)
+  }
+  for (round in 0:12) {
+    step <- newton_step(space, point, information, held)
+    converged <- is_last(step$length, point$near)
+    after <- if (!converged && round < 12L) step_toward(point, step$to, measure)
     if (is.null(after)) break
-    # The pilot's draws are not those of the later points.
-    if (round > 1L || noise$size == 0) information <- update_information(information, point, after)
+    if (step$length > 5 * (point$size + after$size)) information <- update_information(information, point, after)
     before <- step$length
     point <- after
-    step <- newton_step(space, point, information, held)
-    # A step leaves undone a small part of its length: about the part that the one before it left.
-    converged <- step$length * min(1, 5 * step$length / max(before, near)) < near
   }
   list(
-    w = if (converged) step$to else point$w, converged = converged, draws = draws, noise = noise$covariance / draws,
-    enough = enough
+    w = if (converged) step$to else point$w, converged = converged, draws = point$draws, noise = point$noise,
+    enough = point$enough
   )
+}
+
+# The longest step, in standard errors, that need not be checked. Many rows make the likelihood nearly a parabola.
+near_enough <- function(model, is_sampled) {
+  if (nrow(model$response) > 2000L) 0.5 else if (is_sampled) 0.25 else 0.05
 }
 
 # On a limit that stands for zero or infinity, the gradient is rounding and says nothing of which way to go.
@@ -61,48 +71,62 @@ step_toward <- function(from, w, measure) {
   NULL
 }
 
-# The true likelihood and its gradient. Every step has the same draws.
-true_point <- function(model, run, w, from, draws, seed) {
-  first_seed <- if (is.null(run$control$seed)) default_seed else run$control$seed
-  seed <- (first_seed + seed * 1000003) %% 2^53
-  run$control[c("draws", "seed", "tol")] <- list(draws, seed, 1e-4 / count_groups(model))
-  # A map's bias is mostly a constant, and measuring it would cost several times as much as the gradient.
-  true_objective(model, run, bias = Inf)$at(w, from)[c("w", "value", "error", "gradient", "method")]
-}
-
-# The first true point. Under Monte Carlo it is the mean of independent replicates, whose `spread` is the covariance of
-# a gradient from one draw. On a large problem each is so costly that two must do.
-pilot_point <- function(model, run, measure) {
-  count <- min(max(round(6000 / nrow(model$response)), 2L), 6L)
+# The true likelihood and its gradient, with the `noise` that Monte Carlo gives Newton's step and its `size`. The mean
+# of independent replicates grows until `judge(point)` finds that small, or finds that the step is not the last.
+true_point <- function(model, run, w, from, judge) {
+  rows <- nrow(model$response)
+  count <- min(max(round(6000 / rows), 2L), 6L)
   draws <- if (is.null(run$control$draws)) 512 else max(ceiling(run$control$draws / count), 32)
-  point <- c(measure(draws, 1L), draws = count * draws)
-  if (point$method != "montecarlo") {
-    return(c(point, list(spread = 0 * diag(length(point$w)))))
+  replicates <- list(true_replicate(model, run, w, from, draws, 1L))
+  if (!identical(replicates[[1L]]$method, "montecarlo")) {
+    return(c(replicates[[1L]], list(noise = 0 * diag(length(w)), size = 0)))
   }
-  points <- c(list(point), lapply(2:count, measure, draws = draws))
-  gradients <- do.call(rbind, lapply(points, `[[`, "gradient"))
-  utils::modifyList(point, list(
-    value = mean(vapply(points, `[[`, 0, "value")), gradient = colMeans(gradients),
-    spread = draws * stats::cov(gradients), enough = draws * (point$error / reported_error)^2
-  ))
+  most <- if (is.null(run$control$draws)) min(2e8 / rows, 2^18) else 0
+  repeat {
+    replicates <- c(replicates, list(true_replicate(model, run, w, from, draws, length(replicates) + 1L)))
+    if (length(replicates) < count) next
+    point <- pool_replicates(replicates)
+    point <- c(point, judge(point))
+    lacking <- point$draws * ((point$size / allowed_noise)^2 - 1)
+    if (lacking <= 0 || !point$is_wanted || point$draws + 512 > most) {
+      return(point)
+    }
+    # The spread is still rough, so the draws grow at most fourfold at a time.
+    draws <- 512 * min(ceiling(min(lacking, 3 * point$draws) / 512), floor((most - point$draws) / 512))
+  }
 }
 
-# What the gradient's `spread` does to Newton's step: its `covariance`, and its `size` in standard errors.
-noise_of_one_draw <- function(spread, information, free) {
-  if (all(spread == 0)) {
-    return(list(covariance = spread, size = 0))
-  }
+# Its `error` is only the part that another seed would change.
+true_replicate <- function(model, run, w, from, draws, number) {
+  first_seed <- if (is.null(run$control$seed)) default_seed else run$control$seed
+  run$control[c("draws", "seed", "tol")] <- list(draws, (first_seed + number * 1000003) %% 2^53, 1e-4 / count_groups(model))
+  # A map's bias is mostly a constant, and measuring it would cost several times as much as the gradient.
+  is_normal <- !model$family$discrete && !anyNA(model$response$value)
+  objective <- if (is_normal) approximate_objective(model, run, finishing_neighbors) else true_objective(model, run, Inf)
+  point <- objective$at(w, from)
+  c(point[c("w", "value", "gradient")], list(method = point$method, error = sum(point$error - point$bias), draws = draws))
+}
+
+# Their mean, with the covariance of its gradient as `spread`.
+pool_replicates <- function(replicates) {
+  field <- function(name) vapply(replicates, `[[`, 0, name)
+  shares <- field("draws") / sum(field("draws"))
+  gradients <- do.call(rbind, lapply(replicates, `[[`, "gradient"))
+  gradient <- colSums(shares * gradients)
+  last <- replicates[[length(replicates)]]
+  list(
+    w = last$w, value = sum(shares * field("value")), error = sqrt(sum((shares * field("error"))^2)), gradient = gradient,
+    spread = crossprod(sqrt(shares) * sweep(gradients, 2L, gradient)) / (length(shares) - 1L), draws = sum(field("draws")),
+    enough = last$draws * (last$error / reported_error)^2
+  )
+}
+
+# What the gradient's `spread` does to Newton's step: its covariance, and its greatest size in standard errors.
+noise_in_step <- function(spread, information, free) {
   inverse <- 0 * information
   inverse[free, free] <- invert(information[free, free, drop = FALSE])
-  list(covariance = inverse %*% spread %*% inverse, size = sqrt(sum(inverse * spread)))
-}
-
-enough_draws <- function(model, run, draws, size) {
-  needed <- (size / allowed_noise)^2
-  if (needed <= draws || !is.null(run$control$draws)) {
-    return(draws)
-  }
-  max(min(2^ceiling(log2(needed)), 2^floor(log2(2e8 / nrow(model$response))), 2^18), draws)
+  noise <- inverse %*% spread %*% inverse
+  list(noise = noise, size = sqrt(max(diag(noise)[free] / diag(inverse)[free], 0)))
 }
 
 count_groups <- function(model) {
@@ -112,8 +136,8 @@ count_groups <- function(model) {
 # The true likelihood with about `enough` draws, unless the user has chosen. It takes more while they cost little beside
 # the fit, and fewer where they would take longer than it.
 reported_objective <- function(model, run, enough = NULL) {
-  affordable <- c(4e6, 1.2e8) / nrow(model$response)
-  draws <- 2^ceiling(log2(min(max(2 * enough, affordable[1L], 1024), max(affordable[2L] / 2, 1024), 32768)))
+  affordable <- c(4e6, 6e7) / nrow(model$response)
+  draws <- 2^ceiling(log2(max(min(max(enough, affordable[1L]), affordable[2L], 32768), 1024)))
   if (is.null(run$control$draws)) run$control$draws <- draws
   bias <- min(reported_error, 0.3 * run$control$tol)
   if (is.null(run$control$tol)) run$control$tol <- 1e-6 / count_groups(model)

@@ -32,7 +32,7 @@ new_objective <- function(model, run, ask, renew = function(values) FALSE) {
       chain$directions <- matrix_directions(model, placed$shape, w, request, point$curvature)
     }
     reply <- explaining_singular(model, point$values, ask(request, chain, from, wants, accuracy))
-    point <- c(point, reply[c("exact", "stand_ins", "squares", "error", "unreliable", "method")])
+    point <- c(point, reply[c("exact", "stand_ins", "squares", "error", "bias", "unreliable", "method")])
     complete_point(model, run, point, reply, rows, chain)
   }
   list(at = at, renew = function(values) renew(model_matrix(model$cov, placed$shape, values$cov)$matrix), model = model, space = model$space)

@@ -81,7 +81,7 @@ pub fn likelihood(request: &Fields, matrix: &Matrix) -> Outcome<Reply> {
         .method("method", own.method.0)
         .text("path", own.method.1)
         .number("value", own.value)
-        .number("error", own.error)
+        .number("error", own.bias + own.random_error)
         .number("bias", own.bias)
         .flag("unreliable", own.unreliable)
         .numbers("gradient_matrix", own.in_matrix);

@@ -10,6 +10,8 @@ pub mod map;
 pub mod precision;
 pub mod series;
 mod stand_ins;
+#[cfg(test)]
+mod tests;
 
 pub use stand_ins::{Approximation, StandIns};
 

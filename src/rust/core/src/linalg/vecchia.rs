@@ -245,3 +245,59 @@ impl Regressions<'_> {
         Ok(true)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linalg::incomplete::Incomplete;
+    use crate::model::{build, Spec};
+    use crate::numeric::random::Random;
+    use faer::linalg::solvers::DenseSolveCore;
+
+    /// With every predecessor, the incomplete factor is complete too.
+    #[test]
+    fn shared_columns_are_regressions_on_their_rows_with_the_right_derivatives() {
+        let (n, watch, mut random) = (300, &Watch::default(), Random::new(1, 0));
+        let sites = Vec::from_iter((0..2 * n).map(|_| random.uniform()));
+        let (ranges, size, jitter) = ([[0.2], [0.2 + 1e-7]], [n as f64], vec![1e-3; n]);
+        let [kernel, moved] = ranges.each_ref().map(|range| {
+            let numbers: Vec<(&str, &[f64])> = vec![
+                ("n", &size),
+                ("locations", &sites),
+                ("range", range),
+                ("smoothness", &[1.5]),
+                ("variance", &[1.0]),
+                ("nugget", &[0.0]),
+            ];
+            build(&Spec { kind: "kernel", numbers, ..Spec::default() }).unwrap()
+        });
+        let ordering =
+            &Ordering::coarse_to_fine(&kernel.sites().unwrap().axes, &Vec::from_iter(0..n), |_| 0, watch)
+                .unwrap();
+        let entry = |i: usize, j: usize| {
+            kernel.signal(ordering.order[i], ordering.order[j]) + 1e-3 * f64::from(i == j)
+        };
+        let (factor, slopes) = differentiate(kernel.as_ref(), ordering, &jitter, 80, watch).unwrap();
+        let later = approximate(moved.as_ref(), ordering, &jitter, 80, watch).unwrap();
+        for k in 0..n {
+            let (rows, span) = (factor.0.entries(k).0, factor.0.span(k));
+            assert!(ordering.predecessors(k, 48).iter().all(|j| rows.contains(j)) && rows.len() <= 117);
+            for &i in rows {
+                let product: f64 = factor.0.column(k).map(|(j, value)| entry(i as usize, j) * value).sum();
+                assert!((product - f64::from(i as usize == k) / factor.diagonal(k)).abs() < 1e-10);
+            }
+            for (place, slope) in span.clone().zip(slopes.of(&span, 0)) {
+                assert!(
+                    ((later.0.values[place] - factor.0.values[place]) / 1e-7 - slope).abs()
+                        < 1e-3 * (1.0 + slope.abs())
+                );
+            }
+        }
+        let whole =
+            Incomplete::new(approximate(kernel.as_ref(), ordering, &jitter, n - 1, watch).unwrap()).unwrap();
+        let solved = whole.with_diagonal(&vec![2.0; n], watch).unwrap().solve(vec![1.0; n]);
+        let precision =
+            Mat::from_fn(n, n, entry).partial_piv_lu().inverse() + Mat::<f64>::identity(n, n) * 2.0;
+        assert!(dense::times(precision.as_ref(), &solved).iter().all(|x| (x - 1.0).abs() < 1e-7));
+    }
+}

@@ -6,7 +6,7 @@
 use super::layout::{Layout, Site};
 use crate::condition::pattern::Class;
 use crate::condition::pinned::Pinned;
-use crate::estimate::Job;
+use crate::estimate::{Estimate, Job};
 use crate::failure::{Failure, Outcome};
 use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
@@ -255,6 +255,36 @@ impl<'a> Field<'a> {
             fit.approximation.cavities.push(cavity + site.noise);
         }
         Ok(fit)
+    }
+
+    /// Takes most of the noise out of sampled slopes, by a control variate. The sites' true pulls on the nodes equal Q times
+    /// the nodes' true means. What the sampled ones lack of that is put down to the means, and corrected as the stand-ins
+    /// would respond. That matters most for sums of slopes over a whole map, whose noise otherwise adds up.
+    pub fn steady_slopes(&self, fit: &Fit, estimate: &mut Estimate, watch: &Watch) -> Outcome<()> {
+        let (layout, prior) = (self.layout, &self.prior.factor);
+        let pull = |site: &Site| estimate.slopes[site.coordinate].in_mean();
+        let shifts = (0..layout.nodes()).map(|node| {
+            let site = &layout.sites[layout.sites_on(node).start];
+            let mean = if site.class == Class::Observed {
+                site.interval.lower
+            } else {
+                estimate.marginals[site.coordinate].mean
+            };
+            mean - site.noise * pull(site) - self.pinned.means[node]
+        });
+        let mut excess = prior.times(&Vec::from_iter(shifts));
+        layout.sites.iter().for_each(|site| excess[site.node] -= pull(site));
+        let posterior = self.posterior(fit.stand_ins.clone(), false, watch)?;
+        let noise = posterior.solve(prior, &excess, vec![0.0; layout.nodes()], CONVERGED, watch)?;
+        for (s, site) in layout.sites.iter().enumerate().filter(|(_, site)| site.class != Class::Free) {
+            let (change, slopes) =
+                (fit.action(s, site).0 * noise[site.node], &mut estimate.slopes[site.coordinate]);
+            let [lower, upper] =
+                [site.interval.lower, site.interval.upper].map(|end| f64::from(end.is_finite()));
+            slopes.lower -= change * lower / (lower + upper);
+            slopes.upper -= change * upper / (lower + upper);
+        }
+        Ok(())
     }
 
     /// What the rounding of the kernel's entries and of the factor can do to log P, as in the dense conditioning.

@@ -174,6 +174,10 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
                 };
                 gradient::differentiate((law, field), &scores, change, field.rounding(fit), &mut estimate)?;
             }
+            // The slopes' errors describe them as they were drawn, so only a caller that needs no errors gets this.
+            if wanted.gradient && settings.ignores_bias() {
+                field.steady_slopes(fit, &mut estimate, watch)?;
+            }
             Ok(with_pinned(field, estimate, job))
         };
         if let Some(given) = settings.neighbours {
