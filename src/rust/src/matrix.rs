@@ -4,8 +4,8 @@ use crate::request::{doubles, Fields};
 use extendr_api::prelude::*;
 use std::thread::{current, ThreadId};
 use tmvn_core::failure::{check_room, Failure, Outcome};
-use tmvn_core::linalg::sparse::Sparse;
 use tmvn_core::model::{build, Matrix, Spec};
+use tmvn_core::numeric::sparse::Sparse;
 use tmvn_core::observable::Functions;
 
 /// A matrix's fields, and those of the specs that it combines.

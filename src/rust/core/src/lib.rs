@@ -17,6 +17,7 @@ pub mod observable;
 pub mod plan;
 pub mod potential;
 pub mod questions;
+pub mod sampling;
 pub mod score;
 pub mod structure;
 pub mod tolerance;

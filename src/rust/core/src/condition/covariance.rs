@@ -9,9 +9,8 @@ use crate::estimate::{Estimate, Job, Slopes};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::linalg::neighbours::Ordering;
-use crate::linalg::pivot;
-use crate::numeric::dense;
 use crate::numeric::normal::LOG_ROOT_2PI;
+use crate::numeric::{dense, pivot};
 use crate::watch::Watch;
 use faer::Mat;
 

@@ -3,8 +3,8 @@
 use super::observed::{Covariance, Observed};
 use crate::estimate::{Estimate, Job, Marginal};
 use crate::failure::Outcome;
-use crate::linalg::pivot;
 use crate::numeric::dense::{self, Pivoted};
+use crate::numeric::pivot;
 use crate::numeric::random::Random;
 use crate::watch::Watch;
 use faer::Mat;

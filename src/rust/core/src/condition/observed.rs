@@ -1,10 +1,9 @@
 //! The observed coordinates of a dense covariance, factored.
 
 use crate::failure::{Failure, Outcome};
-use crate::linalg::pivot;
 use crate::model::Matrix;
-use crate::numeric::dense;
 use crate::numeric::random::Random;
+use crate::numeric::{dense, pivot};
 use crate::watch::Watch;
 use faer::Mat;
 

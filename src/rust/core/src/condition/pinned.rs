@@ -1,9 +1,9 @@
 //! A sparse factor whose first coordinates are observed. They only shift the others.
 
 use crate::failure::{Failure, Outcome};
-use crate::linalg::pivot;
 use crate::linalg::triangle::Triangle;
 use crate::numeric::normal::LOG_ROOT_2PI;
+use crate::numeric::pivot;
 use crate::numeric::sum::Sum;
 
 pub struct Pinned {

@@ -4,8 +4,8 @@ use super::conditioned::Conditioned;
 use crate::estimate::{Estimate, Job, Slopes};
 use crate::failure::Outcome;
 use crate::interval::Interval;
-use crate::linalg::pivot;
 use crate::numeric::normal::LOG_ROOT_2PI;
+use crate::numeric::pivot;
 use crate::numeric::sum::Sum;
 use crate::structure::factored::SparseFactor;
 

@@ -1,9 +1,9 @@
 //! Observed values under a singular covariance, where some follow from the others.
 
 use crate::failure::{Failure, Outcome};
-use crate::linalg::pivot;
 use crate::model::Matrix;
 use crate::numeric::dense::{self, Pivoted};
+use crate::numeric::pivot;
 use crate::watch::Watch;
 
 /// A value that others imply may miss theirs by this share of its sd.

@@ -4,12 +4,11 @@
 use super::{inner, Approximation, Data, Direction, Gaussian, Prior, Score, StandIns};
 use crate::failure::{check_room, check_size, Failure, Outcome};
 use crate::interval::Interval;
-use crate::linalg::pivot;
 use crate::model::{Matrix, Role};
-use crate::numeric::dense;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::numeric::sum::Sum;
+use crate::numeric::{dense, pivot};
 use crate::watch::Watch;
 use faer::{Mat, MatRef};
 use std::borrow::Cow;

@@ -4,10 +4,10 @@ use super::{by_columns, inner, Approximation, Data, Direction, Gaussian, Prior, 
 use crate::failure::Outcome;
 use crate::interval::Interval;
 use crate::linalg::incomplete::Incomplete;
-use crate::linalg::sparse::Sparse;
 use crate::linalg::triangle::Triangle;
 use crate::model::Matrix;
 use crate::numeric::normal::LOG_ROOT_2PI;
+use crate::numeric::sparse::Sparse;
 use crate::watch::Watch;
 use faer::MatRef;
 

@@ -4,10 +4,10 @@
 //! Only the change in the factor is computed. So no diagonal gives U itself, and the huge entries of near repeats never
 //! cancel.
 
-use super::sparse::Sparse;
 use super::triangle::Triangle;
 use crate::failure::{check_room, Outcome};
 use crate::numeric::ramp;
+use crate::numeric::sparse::Sparse;
 use crate::watch::Watch;
 
 /// A node's correlation with a second neighbour is guessed as this power of the share of its variance that its

@@ -2,14 +2,15 @@
 
 use super::neighbours::Ordering;
 use super::probes::combine;
-use super::sparse::places;
 use super::triangle::Triangle;
-use super::{pivot, vecchia};
+use super::vecchia;
 use crate::failure::Outcome;
 use crate::model::Kernel;
 use crate::numeric::dense::{self, Pivoted};
 use crate::numeric::lanes::{flat, flat_mut, Lanes, LANES};
+use crate::numeric::pivot;
 use crate::numeric::random::Random;
+use crate::numeric::sparse::places;
 use crate::numeric::tails::quick_tails;
 use crate::vectorised;
 use crate::watch::Watch;

@@ -1,9 +1,8 @@
 //! A square root of the covariance of a few coordinates, which may be singular. It is found in twice the working
 //! precision, so that a correlation near 1 keeps all the digits that its entry has.
 
-use super::pivot;
-use crate::numeric::power_below;
 use crate::numeric::random::Random;
+use crate::numeric::{pivot, power_below};
 use faer::fx128;
 use std::array::from_fn;
 

@@ -1,8 +1,8 @@
 //! A sparse upper triangle U, as the factor of a precision U U'. Column k, whose last entry is the diagonal,
 //! gives coordinate k's law given the earlier ones.
 
-use super::sparse::{dot, Sparse};
 use crate::failure::{check_size, Failure, Outcome};
+use crate::numeric::sparse::{dot, Sparse};
 use crate::numeric::sum::Sum;
 use crate::watch::Watch;
 use faer::dyn_stack::{MemBuffer, MemStack};

@@ -3,13 +3,13 @@
 
 use super::batched::{cholesky, Factor};
 use super::neighbours::Ordering;
-use super::pivot;
-use super::sparse::Sparse;
 use super::triangle::Triangle;
 use crate::failure::{check_room, Failure, Outcome};
 use crate::model::{Entries, Kernel, Members};
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::parallel::for_each;
+use crate::numeric::pivot;
+use crate::numeric::sparse::Sparse;
 use crate::watch::Watch;
 use crate::{lanes, vectorised};
 use std::ops::Range;

@@ -86,7 +86,7 @@ impl Kernel for Arma<'_> {
 
     /// Past the first few lags, the square of the autoregressive filter takes every derivative of the autocovariance to
     /// zero. So the vector is put through that square's inverse, and only those lags remain.
-    fn differentiate_form(&self, vectors: &[Vec<f64>], watch: &Watch) -> Outcome<Totals> {
+    fn differentiate_form(&self, vectors: &[Vec<f64>], watch: &Watch) -> Outcome<Option<Totals>> {
         let [ar, ma] = self.given;
         let span = self.step(self.n - 1) + 1;
         let (lags, mut totals) = (span.min(2 * ar.len() + ma.len() + 1), Totals::zeros(0, self.parameters()));
@@ -121,7 +121,7 @@ impl Kernel for Arma<'_> {
             totals.runs.push(total(|term| term));
             totals.sizes = total(f64::abs);
         }
-        Ok(totals)
+        Ok(Some(totals))
     }
 
     fn shares_parameters(&self) -> bool {

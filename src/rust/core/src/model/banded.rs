@@ -3,7 +3,7 @@
 
 use super::dynamics::{Dynamics, Move};
 use crate::failure::{check_size, Failure, Outcome};
-use crate::linalg::pivot;
+use crate::numeric::pivot;
 use crate::watch::Watch;
 
 /// The lower Cholesky factor of a matrix with `width` diagonals on each side.

@@ -28,11 +28,10 @@ struct Stretch {
 
 /// For each of the vectors. Without a `line`, along which the entries are smooth and fall with distance, it takes O(N^2)
 /// unless the matrix is tridiagonal.
-pub fn differentiate(
-    kernel: &(impl Kernel + ?Sized),
-    vectors: &[Vec<f64>],
-    watch: &Watch,
-) -> Outcome<Totals> {
+pub fn differentiate(kernel: &dyn Kernel, vectors: &[Vec<f64>], watch: &Watch) -> Outcome<Totals> {
+    if let Some(totals) = kernel.differentiate_form(vectors, watch)? {
+        return Ok(totals);
+    }
     let (line, mut order) = (kernel.line(), Vec::from_iter(0..kernel.size()));
     line.inspect(|line| order.sort_by(|&i, &j| line[i].total_cmp(&line[j])));
     let mut levels = vec![Vec::from_iter(order.chunks(LANES).map(|sites| Stretch::of(sites, vectors)))];
@@ -126,7 +125,7 @@ impl Stretch {
     }
 
     /// Adds the terms between its sites and those of each partner, which may be itself.
-    fn meet(&self, partners: &[&Self], kernel: &(impl Kernel + ?Sized), totals: &mut Totals) {
+    fn meet(&self, partners: &[&Self], kernel: &dyn Kernel, totals: &mut Totals) {
         let mut members = Vec::from_iter(partners.iter().flat_map(|other| other.sites.map(|k| [k; LANES])));
         let pairs = Vec::from_iter((0..members.len()).map(|row| [row, members.len()]));
         members.push(self.sites);

@@ -3,11 +3,12 @@
 
 use super::dynamics::Dynamics;
 use super::sites::Sites;
+pub use super::slopes::Members;
 use super::slopes::{Entries, EntrySlopes, Totals};
 use super::state_space::StateSpace;
 use crate::failure::Outcome;
 use crate::lanes;
-use crate::numeric::lanes::{Lanes, LANES};
+use crate::numeric::lanes::Lanes;
 use crate::observable::Functions;
 use crate::watch::Watch;
 
@@ -35,9 +36,6 @@ impl<'a> Spec<'a> {
         self.number("n") as usize
     }
 }
-
-/// One coordinate from each of sixteen sets.
-pub type Members = [u32; LANES];
 
 /// The covariance of a signal plus independent noise.
 pub trait Kernel: Sync {
@@ -151,9 +149,9 @@ pub trait Kernel: Sync {
         None
     }
 
-    /// The derivatives of `a' S a` for each of the vectors a.
-    fn differentiate_form(&self, vectors: &[Vec<f64>], watch: &Watch) -> Outcome<Totals> {
-        super::form::differentiate(self, vectors, watch)
+    /// What `form::differentiate` gives, if the kernel has a quicker way to it.
+    fn differentiate_form(&self, _vectors: &[Vec<f64>], _watch: &Watch) -> Outcome<Option<Totals>> {
+        Ok(None)
     }
 }
 

@@ -2,8 +2,8 @@
 
 use super::kernel::Kernel;
 use crate::failure::{check_size, Failure, Outcome};
-use crate::linalg::sparse;
 use crate::numeric::dense::by_bands;
+use crate::numeric::sparse;
 use crate::watch::Watch;
 use faer::{Mat, MatRef};
 

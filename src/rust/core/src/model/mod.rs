@@ -5,7 +5,7 @@ pub mod banded;
 mod cascade;
 pub mod dynamics;
 pub mod factor;
-mod form;
+pub mod form;
 mod gaussian;
 mod kernel;
 mod leaps;

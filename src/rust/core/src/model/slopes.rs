@@ -1,8 +1,10 @@
 //! The derivatives of a kernel's entries in its parameters, many entries at a time.
 
-use super::kernel::Members;
 use crate::numeric::lanes::{flat, flat_mut, Lanes, LANES};
 use crate::vectorised;
+
+/// One coordinate from each of sixteen sets.
+pub type Members = [u32; LANES];
 
 /// Sixteen entries for each pair of members.
 #[derive(Clone, Copy)]

@@ -1,6 +1,7 @@
 //! The sum of kernels of one size.
 
 use super::dynamics::Dynamics;
+use super::form;
 use super::kernel::{differentiate_combined, fill_combined, Kernel, Members};
 use super::sites::Sites;
 use super::slopes::{Entries, EntrySlopes, Totals};
@@ -26,9 +27,11 @@ impl Kernel for Sum<'_> {
         })
     }
 
-    fn differentiate_form(&self, vectors: &[Vec<f64>], watch: &Watch) -> Outcome<Totals> {
+    fn differentiate_form(&self, vectors: &[Vec<f64>], watch: &Watch) -> Outcome<Option<Totals>> {
         let none = Totals::zeros(vectors.len(), 0);
-        self.0.iter().try_fold(none, |all, term| Ok(all.beside(term.differentiate_form(vectors, watch)?)))
+        let each =
+            |all: Totals, term: &dyn Kernel| Ok(all.beside(form::differentiate(term, vectors, watch)?));
+        self.0.iter().map(AsRef::as_ref).try_fold(none, each).map(Some)
     }
 
     fn shares_parameters(&self) -> bool {

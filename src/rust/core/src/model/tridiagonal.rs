@@ -7,7 +7,7 @@ use super::sites::Sites;
 use super::slopes::{Entries, EntrySlopes};
 use super::state_space::{Hidden, StateSpace};
 use crate::failure::{Failure, Outcome};
-use crate::linalg::pivot::SEMIDEFINITE;
+use crate::numeric::pivot::SEMIDEFINITE;
 use crate::numeric::recycled;
 use crate::watch::Watch;
 

@@ -6,11 +6,13 @@ pub mod gamma;
 pub mod lanes;
 pub mod normal;
 pub mod parallel;
-pub mod plackett;
+pub mod pivot;
 pub mod quadrature;
 pub mod random;
 pub mod scale_mixture;
+pub mod scaled;
 pub mod small;
+pub mod sparse;
 pub mod sum;
 pub mod tails;
 

@@ -7,8 +7,8 @@
 //! too faint to show in it. The nodes are laid coarsely at first, and log G is interpolated wherever that is enough.
 
 use super::gamma::stirling_rest;
+use super::scaled::Scaled;
 use crate::failure::Outcome;
-use crate::observable::Scaled;
 use crate::tolerance::Tolerance;
 use crate::watch::Watch;
 use std::collections::VecDeque;

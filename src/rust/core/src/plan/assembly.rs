@@ -3,7 +3,7 @@
 use crate::estimate::{Estimate, Job, Marginal, Slopes, Wanted};
 use crate::failure::{check_size, Failure, Outcome};
 use crate::interval::Interval;
-use crate::linalg::sparse::places;
+use crate::numeric::sparse::places;
 use crate::observable::{Factor, Scaled};
 use faer::Mat;
 use std::collections::BTreeMap;

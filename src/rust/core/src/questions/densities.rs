@@ -3,13 +3,11 @@
 use super::problem::Problem;
 use crate::estimate::Job;
 use crate::failure::{Failure, Outcome};
-use crate::linalg::pivot;
 use crate::model::Role;
-use crate::numeric::dense;
 use crate::numeric::gamma::log_rise;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::LOG_ROOT_2PI;
-use crate::numeric::recycled;
+use crate::numeric::{dense, pivot, recycled};
 use crate::{lanes, vectorised};
 
 pub const PATH: &str = "density";

@@ -3,10 +3,10 @@
 use super::problem::Problem;
 use crate::estimate::{Estimate, Job, Settings, Wanted};
 use crate::failure::{Failure, Outcome};
-use crate::methods::montecarlo::MISSED;
 use crate::numeric::random::branch;
 use crate::observable::{Functions, Scaled};
 use crate::plan::Plan;
+use crate::sampling::hazards::MISSED;
 
 /// By default the function is averaged over this many draws, or over one batch if that is fewer.
 const USUAL_DRAWS: usize = 30_000;

@@ -2,7 +2,7 @@
 
 use super::{Derivatives, Runs};
 use crate::failure::{check_room, Outcome};
-use crate::model::{Entries, Matrix, Members, Totals};
+use crate::model::{form, Entries, Matrix, Members, Totals};
 use crate::numeric::lanes::{flat, Lanes, LANES};
 use crate::watch::Watch;
 use crate::{lanes, vectorised};
@@ -201,7 +201,7 @@ impl<'a> Collector<'a> {
             order.iter().zip(own).for_each(|(&k, x)| vector[k] = *x);
             vector
         };
-        let more = kernel.differentiate_form(&Vec::from_iter(vectors.map(by_coordinate)), watch)?;
+        let more = form::differentiate(kernel, &Vec::from_iter(vectors.map(by_coordinate)), watch)?;
         let runs = self.totals.runs.iter_mut().zip(&more.runs).map(|(sums, more)| (sums, more, factor));
         for (sums, more, factor) in runs.chain([(&mut self.totals.sizes, &more.sizes, factor.abs())]) {
             sums.iter_mut().zip(more).for_each(|(sum, more)| *sum += factor * more);

@@ -2,9 +2,8 @@
 
 use super::latent::{Latent, MOST_FACTORS};
 use crate::failure::Outcome;
-use crate::linalg::pivot;
 use crate::model::Matrix;
-use crate::numeric::dense;
+use crate::numeric::{dense, pivot};
 use crate::tolerance::Tolerance;
 use crate::watch::Watch;
 use faer::linalg::solvers::Solve;

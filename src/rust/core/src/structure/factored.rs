@@ -1,12 +1,12 @@
 //! A block of a precision that has no recursion, in the form in which all boxes share it.
 
 use crate::failure::Outcome;
-use crate::linalg::pivot::check_precision;
 use crate::linalg::probes;
-use crate::linalg::sparse::Sparse;
 use crate::linalg::triangle::Triangle;
 use crate::model::Matrix;
 use crate::numeric::dense;
+use crate::numeric::pivot::check_precision;
+use crate::numeric::sparse::Sparse;
 use crate::watch::Watch;
 use faer::Mat;
 use std::sync::OnceLock;

@@ -2,8 +2,8 @@
 //! After an interrupt a recursion comes back short, so the caller must check the watch before using it.
 
 use super::recursion::{Ranked, Recursion, Step};
-use crate::linalg::pivot::significant;
 use crate::model::state_space::{Hidden, StateSpace};
+use crate::numeric::pivot::significant;
 use crate::numeric::small::*;
 use crate::watch::Watch;
 use faer::fx128;

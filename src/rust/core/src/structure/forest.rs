@@ -3,8 +3,8 @@
 use super::parents::Parents;
 use super::recursion::{Recursion, Step};
 use crate::failure::Outcome;
-use crate::linalg::pivot::significant;
-use crate::linalg::sparse::Sparse;
+use crate::numeric::pivot::significant;
+use crate::numeric::sparse::Sparse;
 use crate::watch::Watch;
 use faer::{fx128, MatRef};
 

@@ -6,10 +6,10 @@ use super::misfit::Misfit;
 use super::recursion::Ranked;
 use crate::either_rank;
 use crate::failure::Outcome;
-use crate::linalg::pivot::{check_precision, SEMIDEFINITE};
 use crate::linalg::square_root::MOST_ROWS;
 use crate::model::{Matrix, Role};
 use crate::numeric::dense;
+use crate::numeric::pivot::{check_precision, SEMIDEFINITE};
 use crate::watch::Watch;
 
 /// A recursion for a part of the law.

@@ -11,10 +11,11 @@ use crate::failure::{Failure, Outcome};
 use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
 use crate::linalg::incomplete::Incomplete;
+use crate::linalg::probes;
 use crate::linalg::triangle::Triangle;
 use crate::linalg::vecchia::FactorSlopes;
-use crate::linalg::{pivot, probes};
 use crate::numeric::normal::LOG_ROOT_2PI;
+use crate::numeric::pivot;
 use crate::numeric::sum::Sum;
 use crate::watch::Watch;
 

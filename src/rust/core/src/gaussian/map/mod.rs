@@ -8,9 +8,9 @@ use super::{by_columns, inner, Approximation, Data, Direction, Gaussian, Prior, 
 use crate::estimate::Job;
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
-use crate::linalg::sparse::dot;
 use crate::model::Kernel;
 use crate::numeric::parallel;
+use crate::numeric::sparse::dot;
 use faer::MatRef;
 use field::{on_node, Field, Fit, Posterior, IN_A_ROUND};
 use layout::{Geometry, Layout};

@@ -2,7 +2,7 @@
 
 use crate::failure::Outcome;
 use crate::linalg::kd_tree::KdTree;
-use crate::linalg::sparse::Sparse;
+use crate::numeric::sparse::Sparse;
 use crate::watch::Watch;
 
 /// The most nodes in a tile.

@@ -1,10 +1,10 @@
 //! Finds the order in which a law has a state, and that state.
 
 use crate::failure::{Failure, Outcome};
-use crate::linalg::sparse::places;
 use crate::model::banded::Band;
 use crate::model::dynamics::{Dynamics, LARGEST_STATE};
 use crate::model::{Matrix, Role};
+use crate::numeric::sparse::places;
 use crate::structure::law::Law;
 use crate::watch::Watch;
 

@@ -6,11 +6,11 @@ use super::rows::{highest, Block};
 use crate::estimate::Job;
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
-use crate::methods::montecarlo::Points;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::parallel;
 use crate::numeric::random::{branch, Random};
 use crate::numeric::tails::tails;
+use crate::sampling::points::Points;
 use crate::vectorised;
 use faer::Mat;
 

@@ -10,13 +10,16 @@ use super::terms::{total, Terms};
 use crate::estimate::{Estimate, Job, Marginal, Slopes};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
-use crate::methods::montecarlo::{
-    pool, spread, Points, FEWEST_EFFECTIVE, MISSED, REPLICATES, TOLERANCE, USUAL_DRAWS,
-};
 use crate::numeric::lanes::LANES;
 use crate::numeric::parallel;
 use crate::numeric::small::Vector;
 use crate::observable::Scaled;
+use crate::sampling::budget::{TOLERANCE, USUAL_DRAWS};
+use crate::sampling::errors::{pool, spread};
+use crate::sampling::hazards::MISSED;
+use crate::sampling::points::Points;
+use crate::sampling::replicates::REPLICATES;
+use crate::sampling::weights::FEWEST_EFFECTIVE;
 
 const FEWEST_DRAWS: usize = REPLICATES * LANES;
 /// The most draws times coordinates: by default, and in pursuit of the user's own tolerance.

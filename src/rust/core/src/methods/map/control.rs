@@ -10,10 +10,10 @@ use crate::estimate::Job;
 use crate::failure::Outcome;
 use crate::gaussian::map::field::{Field, Fit};
 use crate::linalg::probes::{combine, distribute};
-use crate::methods::montecarlo::Points;
 use crate::numeric::lanes::Lanes;
 use crate::numeric::random::branch;
 use crate::numeric::tails::tails;
+use crate::sampling::points::Points;
 use crate::vectorised;
 
 const PILOT_BATCHES: usize = 2;

@@ -14,10 +14,12 @@ use crate::gaussian::map::field::{Field, Fit};
 use crate::gaussian::map::layout::Site;
 use crate::interval::Interval;
 use crate::linalg::probes::{combine, distribute};
-use crate::methods::montecarlo::{common_log_scale, pool, term_sum, unmet, Seen, REACH};
+use crate::methods::montecarlo::{common_log_scale, term_sum};
 use crate::numeric::lanes::{flat, Lanes};
 use crate::numeric::tails::tails;
 use crate::observable::{Factor, Join, Scaled, Tables, Term};
+use crate::sampling::errors::pool;
+use crate::sampling::unmet::{unmet, Seen, REACH};
 use crate::score::{Runs, GROUPS};
 use crate::vectorised;
 

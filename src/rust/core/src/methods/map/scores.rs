@@ -9,9 +9,9 @@ use super::proposal::{Batch, BATCH};
 use crate::failure::Outcome;
 use crate::gaussian::map::field::{Field, Fit};
 use crate::linalg::probes::{combine, combine_each, distribute, walk};
-use crate::linalg::sparse::dot;
 use crate::linalg::vecchia::FactorSlopes;
 use crate::numeric::lanes::Lanes;
+use crate::numeric::sparse::dot;
 use crate::vectorised;
 use crate::watch::Watch;
 

@@ -12,8 +12,11 @@
 
 use super::proposal::Batch;
 use crate::gaussian::map::tiles::{Tiles, WIDEST};
-use crate::methods::montecarlo::{favour_least, Jackknife, Total, REPLICATES, STUDENT};
 use crate::numeric::ramp;
+use crate::sampling::errors::STUDENT;
+use crate::sampling::jackknife::{favour_least, Jackknife};
+use crate::sampling::replicates::REPLICATES;
+use crate::sampling::weights::Total;
 use crate::vectorised;
 
 /// The widths below the whole map.
@@ -127,9 +130,5 @@ fn whole_error(replicates: &[WindowSums], whole: Jackknife, draws: usize) -> f64
         .map(|total| total.log_scale + (total.sum * (REPLICATES as f64 / draws as f64)).ln() - whole.all);
     let most = totals().map(|total| total.log_scale).fold(f64::MIN, f64::max);
     let least = replicates.iter().map(|own| own.least).fold(f64::MAX, f64::min);
-    crate::methods::montecarlo::spread(
-        &gaps.collect::<Vec<_>>(),
-        [least - whole.all, most - whole.all],
-        draws,
-    )
+    crate::sampling::errors::spread(&gaps.collect::<Vec<_>>(), [least - whole.all, most - whole.all], draws)
 }

@@ -1,8 +1,6 @@
 //! Proposals for a dense covariance, which may be singular. Fitting costs O(N^3), and a draw O(N^2), most of it
 //! in matrix products.
 
-use super::kappa::{closedness, strength, HIGH, MIDDLE};
-use super::points::Points;
 use super::proposal::{Cloud, Fitted, Step};
 use super::resampling::Lineage;
 use super::tilting::minimax_tilt;
@@ -12,10 +10,12 @@ use crate::failure::Outcome;
 use crate::gaussian::dense::{approximate, factor_with_stand_ins};
 use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
-use crate::linalg::pivot;
 use crate::numeric::dense::{self, Pivoted};
 use crate::numeric::lanes::{flat, flat_mut, Lanes, LANES};
+use crate::numeric::pivot;
 use crate::numeric::tails::tails;
+use crate::sampling::kappa::{closedness, strength, HIGH, MIDDLE};
+use crate::sampling::points::Points;
 use crate::vectorised;
 use crate::watch::Watch;
 use faer::linalg::matmul::matmul;

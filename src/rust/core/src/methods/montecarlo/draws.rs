@@ -3,16 +3,16 @@
 
 use super::conditionals::Conditionals;
 use super::dense::{DenseFamily, DenseProposal};
-use super::points::Points;
 use super::proposal::Cloud;
-use super::replicates::{in_waves, USUAL_DRAWS};
-use super::resampling::systematic;
-use super::summary::relative_weights;
 use crate::estimate::{Estimate, Job};
 use crate::failure::{check_room, Failure, Outcome};
 use crate::numeric::lanes::{flat, flat_mut, LANES};
 use crate::numeric::parallel::for_each;
 use crate::numeric::random::{branch, Random};
+use crate::sampling::budget::USUAL_DRAWS;
+use crate::sampling::points::Points;
+use crate::sampling::replicates::in_waves;
+use crate::sampling::weights::{relative_weights, systematic};
 use crate::vectorised;
 use faer::Mat;
 

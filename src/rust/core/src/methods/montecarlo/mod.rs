@@ -4,26 +4,23 @@
 mod conditionals;
 mod dense;
 mod draws;
-mod hazards;
-mod jackknife;
-mod kappa;
 mod pilot;
-mod points;
 mod proposal;
 mod replicates;
 mod resampling;
 mod summary;
 mod tally;
 mod tilting;
-mod unmet;
 
 use super::method::{Case, Conditioning, Law, Method, Offer};
 use crate::estimate::{Estimate, Family, Job};
 use crate::failure::{check_room, check_size, Failure, Outcome};
 use crate::interval::Interval;
-use crate::linalg::sparse::places;
 use crate::model::Role;
+use crate::numeric::sparse::places;
 use crate::observable::{Factor, Tables};
+use crate::sampling::budget::{TOLERANCE, USUAL_DRAWS};
+use crate::sampling::unmet::REACH;
 use crate::structure::factored::Factored;
 use conditionals::Conditionals;
 use dense::{DenseFit, Order};
@@ -31,14 +28,7 @@ use pilot::Choice;
 use replicates::replicate;
 use tally::Tallier;
 
-pub use hazards::{Hazards, MISSED};
-pub use jackknife::{favour_least, Jackknife, Total};
-pub use kappa::{closedness, strength};
-pub use points::{Axis, Points};
-pub use replicates::{in_waves, more_draws, TOLERANCE, USUAL_DRAWS};
-pub use summary::{pool, relative_weights, spread, uniform_marginal, FEWEST_EFFECTIVE, REPLICATES, STUDENT};
 pub use tally::{common_log_scale, term_sum};
-pub use unmet::{unmet, Seen, REACH};
 
 /// `Order::Scan` is tried when the log weights' variance is above this.
 const WORTH_A_SCAN: f64 = 2.5;

@@ -2,13 +2,13 @@
 //! makes the estimate read low with a small spread.
 
 use super::dense::{DenseFamily, DenseProposal};
-use super::kappa::{HIGH, LOW, MIDDLE};
-use super::points::Points;
 use super::proposal::Cloud;
 use crate::estimate::Job;
 use crate::failure::Outcome;
 use crate::numeric::lanes::flat;
 use crate::numeric::random::branch;
+use crate::sampling::kappa::{HIGH, LOW, MIDDLE};
+use crate::sampling::points::Points;
 
 /// The higher kappa must cut the spread to this share.
 const CLEAR_WIN: f64 = 0.6;

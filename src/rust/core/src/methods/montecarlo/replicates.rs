@@ -1,46 +1,19 @@
 //! Runs the independent replicates, and decides how many draws they get.
 
 use super::dense::DenseProposal;
-use super::hazards::Hazards;
-use super::points::Points;
 use super::proposal::{Cloud, Fitted};
-use super::summary::{self, REPLICATES};
+use super::summary;
 use super::tally::{Tallier, Tally};
 use crate::estimate::{Estimate, Job};
 use crate::failure::{check_room, Outcome};
-use crate::numeric::parallel;
+use crate::sampling::budget::{more_draws, TOLERANCE, USUAL_DRAWS};
+use crate::sampling::hazards::Hazards;
+use crate::sampling::points::Points;
+use crate::sampling::replicates::{in_waves, REPLICATES};
 use crate::score::GROUPS;
 
-/// The error in log P that Monte Carlo aims at by default.
-pub const TOLERANCE: f64 = 1e-3;
-/// The default cap on draws.
-pub const USUAL_DRAWS: usize = 32_768;
 /// In pursuit of the user's own tolerance, drawing may take about this many nanoseconds of one thread.
 const PATIENCE: f64 = 6e10;
-/// The numbers that all threads' clouds may hold together: 2 GB.
-const WORKSPACE: usize = 250_000_000;
-
-/// Runs `count` tasks, as many at once as their `size` allows, and hands over the results in order.
-pub fn in_waves<T: Send>(
-    count: usize,
-    size: usize,
-    task: impl Fn(usize) -> Outcome<T> + Sync,
-    mut receive: impl FnMut(usize, T),
-) -> Outcome<()> {
-    let wave = (WORKSPACE / size.max(1)).clamp(1, 64);
-    for first in (0..count).step_by(wave) {
-        let results = parallel::map(first..count.min(first + wave), &task)?;
-        (first..).zip(results).for_each(|(number, result)| receive(number, result));
-    }
-    Ok(())
-}
-
-/// The draws to try after `total` have left an `error` above the `goal`. The error falls no faster than 1 / draws, so
-/// the factor is their ratio, as a power of two from 2 to 64.
-pub fn more_draws(total: usize, error: f64, goal: f64) -> usize {
-    total * ((error / goal).min(64.0) as usize).max(2).next_power_of_two()
-}
-
 /// Lengthens all replicates until the tolerance is met or the draws run out.
 pub fn replicate(proposal: &DenseProposal, tallier: &Tallier, cost: f64) -> Outcome<Estimate> {
     let (Job { wanted, settings, watch }, n) = (tallier.job, tallier.fitted.order.len());

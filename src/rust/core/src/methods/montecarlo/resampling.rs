@@ -4,6 +4,7 @@
 use super::proposal::Cloud;
 use crate::numeric::lanes::{flat, flat_mut, Lanes};
 use crate::numeric::random::Random;
+use crate::sampling::weights::systematic;
 
 /// Resample when the effective size falls below this share.
 const UNEVEN: f64 = 0.5;
@@ -18,21 +19,6 @@ pub struct Lineage {
     ancestors: Vec<Vec<u16>>,
     copy: Vec<Lanes>,
     random: Random,
-}
-
-/// Systematic resampling: `count` evenly spaced picks, in proportion to `weights`. `offset` lies between 0 and 1.
-pub fn systematic(weights: &[f64], count: usize, offset: f64) -> Vec<usize> {
-    let spacing = weights.iter().sum::<f64>() / count as f64;
-    let last = weights.iter().rposition(|&weight| weight > 0.0).unwrap_or(0);
-    let (mut index, mut passed) = (0, weights[0]);
-    let pick = |i: usize| {
-        while passed < (i as f64 + offset) * spacing && index < last {
-            index += 1;
-            passed += weights[index];
-        }
-        index
-    };
-    (0..count).map(pick).collect()
 }
 
 impl Lineage {

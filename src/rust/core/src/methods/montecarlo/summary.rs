@@ -1,22 +1,15 @@
 //! Estimates and their errors, from the spread of independent replicates.
 
-use super::hazards::Hazards;
 use super::tally::{common_log_scale, Tallier, Tally};
-use super::unmet::{unmet, Seen};
 use crate::estimate::{Block, Estimate, Group, Marginal, Slopes};
-use crate::interval::Interval;
-use crate::linalg::pivot;
-use crate::linalg::sparse::places;
+use crate::numeric::pivot;
+use crate::numeric::sparse::places;
 use crate::observable::Scaled;
+use crate::sampling::errors::{pool, spread, uniform_marginal};
+use crate::sampling::hazards::Hazards;
+use crate::sampling::unmet::{unmet, Seen};
+use crate::sampling::weights::{are_unreliable, effective_size, relative_weights};
 use faer::Mat;
-
-pub const REPLICATES: usize = 16;
-/// Student's 99.5% point on 15 degrees of freedom.
-pub const STUDENT: f64 = 2.947;
-/// Past this Pareto shape an importance sampler's error cannot be trusted (Vehtari et al., JMLR 25, 2024).
-const HEAVY: f64 = 0.7;
-/// Weights whose effective sample is smaller than this are degenerate.
-pub const FEWEST_EFFECTIVE: f64 = 30.0;
 
 /// Each replicate's share of all the weight, and log P.
 fn shares(tallies: &[Tally]) -> (Vec<f64>, f64) {
@@ -47,33 +40,6 @@ pub fn probability(tallies: &[Tally], hazards: &Hazards) -> (f64, f64) {
     )
 }
 
-/// The error of a log mean weight, from how far it is from each replicate's, and from the least and the greatest of the
-/// log weights.
-pub fn spread(gaps: &[f64], [least, most]: [f64; 2], draws: usize) -> f64 {
-    let count = gaps.len() as f64;
-    let variance = |values: Vec<f64>| {
-        let mean = values.iter().sum::<f64>() / count;
-        values.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / (count - 1.0)
-    };
-    let plain = variance(gaps.iter().map(|gap| gap.exp()).collect());
-    // Widely spread replicates are about lognormal, and their mean then reads low by up to half the variance.
-    let logs = variance(gaps.iter().map(|gap| if gap.is_finite() { *gap } else { -3.0 }).collect());
-    // In few dimensions a lattice errs mostly through its points nearest the ends, which skews the replicates.
-    // So the error is no less than what the most extreme draw contributes.
-    let extreme = f64::max(most.exp_m1(), -least.exp_m1()).min(draws as f64) / draws as f64;
-    (STUDENT * (plain.max(logs) / count).sqrt()).hypot(1.5 * extreme) + 0.5 * logs * logs.min(1.0)
-}
-
-/// Kish's effective size of a sample.
-fn effective_size(weights: &[f64]) -> f64 {
-    weights.iter().sum::<f64>().powi(2) / weights.iter().map(|w| w * w).sum::<f64>().max(f64::MIN_POSITIVE)
-}
-
-pub fn relative_weights(log_weights: &[f64]) -> Vec<f64> {
-    let top = log_weights.iter().copied().fold(f64::MIN, f64::max);
-    log_weights.iter().map(|x| if x.is_nan() { 0.0 } else { (x - top).exp() }).collect()
-}
-
 fn kept_weights(tallies: &[Tally]) -> Vec<f64> {
     relative_weights(&tallies.iter().flat_map(|tally| tally.log_weights.iter().copied()).collect::<Vec<_>>())
 }
@@ -81,54 +47,6 @@ fn kept_weights(tallies: &[Tally]) -> Vec<f64> {
 fn effective_share(tallies: &[Tally]) -> f64 {
     let weights = kept_weights(tallies);
     effective_size(&weights) / weights.len() as f64
-}
-
-/// Whether the weights are degenerate, or uneven with a heavy tail.
-fn is_unreliable(tallies: &[Tally]) -> bool {
-    let mut weights = kept_weights(tallies);
-    let (size, count) = (effective_size(&weights), weights.len() as f64);
-    size < FEWEST_EFFECTIVE.min(0.3 * count) || (size < 0.3 * count && pareto_shape(&mut weights) > HEAVY)
-}
-
-/// The shape of a generalised Pareto law fitted to the largest weights, by Zhang and Stephens's method
-/// (Technometrics 51, 2009).
-fn pareto_shape(weights: &mut [f64]) -> f64 {
-    let size = ((3.0 * (weights.len() as f64).sqrt()) as usize).min(weights.len() / 5);
-    let (_, &mut threshold, tail) = weights.select_nth_unstable_by(weights.len() - size - 1, f64::total_cmp);
-    tail.sort_by(f64::total_cmp);
-    let excess: Vec<f64> = tail.iter().map(|weight| weight - threshold).collect();
-    let shape = |theta: f64| excess.iter().map(|x| (-theta * x).ln_1p()).sum::<f64>() / size as f64;
-    let grid = (0..40).map(|j| {
-        excess[size - 1].recip() + (1.0 - (40.0 / (j as f64 + 0.5)).sqrt()) / (3.0 * excess[size / 4])
-    });
-    let likelihoods: Vec<f64> = grid
-        .clone()
-        .map(|theta| (theta, shape(theta)))
-        .map(|(t, k)| size as f64 * ((-t / k).ln() - k - 1.0))
-        .collect();
-    let posterior = relative_weights(&likelihoods);
-    shape(grid.zip(&posterior).map(|(theta, p)| theta * p).sum::<f64>() / posterior.iter().sum::<f64>())
-}
-
-/// The weighted mean of the replicates' own estimates, and a bound on its error.
-pub fn pool(shares: &[f64], value: impl Fn(usize) -> f64) -> (f64, f64) {
-    let present = || (0..shares.len()).filter(|&r| shares[r] > 0.0);
-    let mean: f64 = present().map(|r| shares[r] * value(r)).sum();
-    let spread: f64 = present().map(|r| (shares[r] * (value(r) - mean)).powi(2)).sum();
-    let freedom = 1.0 - shares.iter().map(|share| share * share).sum::<f64>();
-    (mean, if freedom > 1e-9 { STUDENT * (spread / freedom).sqrt() } else { f64::INFINITY })
-}
-
-/// The moments on an interval so narrow that the density is flat across it.
-pub fn uniform_marginal(Interval { lower, width, .. }: Interval) -> Marginal {
-    let variance = width * width / 12.0;
-    Marginal {
-        mean: lower + 0.5 * width,
-        variance,
-        mean_error: 0.01 * width,
-        variance_error: 0.01 * variance,
-        ..Marginal::default()
-    }
 }
 
 /// The results of each group of replicates, by place. `offsets` and `in_means` are those of all.
@@ -162,7 +80,7 @@ fn groups(tallies: &[Tally], products: Vec<Tally>, [offsets, in_means]: [&[f64];
 /// `products` has the tallies of the outer products, over each group of replicates.
 pub fn summarise(tallier: &Tallier, tallies: &[Tally], products: Vec<Tally>, hazards: &Hazards) -> Estimate {
     let ((log_probability, error), shares) = (probability(tallies, hazards), shares(tallies).0);
-    let unreliable = error > 1.0 || is_unreliable(tallies);
+    let unreliable = error > 1.0 || are_unreliable(kept_weights(tallies));
     let (fitted, draws) = (tallier.fitted, tallies.iter().map(|tally| tally.count).sum::<usize>());
     // The factor leaves out up to the pivots' floor, which counts as a rounding of the entries: see `Reduction`.
     let pulls: f64 =
@@ -241,17 +159,4 @@ pub fn summarise(tallier: &Tallier, tallies: &[Tally], products: Vec<Tally>, haz
         estimate.expectations.push(Scaled { value, error, log_scale } + unmet);
     }
     estimate
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_shape_of_a_pareto_tail_is_recovered() {
-        for shape in [0.2, 0.9] {
-            let mut weights: Vec<f64> = (0..20_000).map(|i| ((i as f64 + 0.5) / 2e4).powf(-shape)).collect();
-            assert!((pareto_shape(&mut weights) - shape).abs() < 0.03);
-        }
-    }
 }

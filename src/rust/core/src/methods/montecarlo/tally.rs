@@ -2,12 +2,12 @@
 
 use super::conditionals::Conditionals;
 use super::proposal::{Cloud, Fitted};
-use super::unmet::Seen;
 use crate::estimate::Job;
 use crate::failure::Outcome;
 use crate::numeric::dense;
 use crate::numeric::lanes::{flat, Lanes, LANES};
 use crate::observable::{Join, Scaled, Tables, Term};
+use crate::sampling::unmet::Seen;
 use crate::vectorised;
 use crate::watch::Watch;
 use faer::{Mat, MatRef};

@@ -12,11 +12,11 @@ use crate::gaussian::series::form::Form;
 use crate::gaussian::series::smoother::{pinned_sds, Smoothed};
 use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
-use crate::linalg::pivot::ROUNDING;
-use crate::methods::montecarlo::{closedness, strength};
 use crate::methods::Law;
 use crate::model::Role;
+use crate::numeric::pivot::ROUNDING;
 use crate::numeric::tails::QUICK_ERROR;
+use crate::sampling::kappa::{closedness, strength};
 use crate::score;
 use crate::tolerance::BY_RANK;
 

@@ -3,14 +3,15 @@
 
 use super::pilot::Pilot;
 use super::proposal::{Cloud, Proposal, Source};
-use super::windows::relative;
 use crate::estimate::{Estimate, Job};
 use crate::failure::{check_size, Outcome};
 use crate::gaussian::series::filter::Kind;
 use crate::interval::Interval;
-use crate::methods::montecarlo::{in_waves, Points};
 use crate::numeric::lanes::{flat, Lanes, LANES};
 use crate::numeric::random::{branch, Random};
+use crate::sampling::points::Points;
+use crate::sampling::replicates::in_waves;
+use crate::sampling::weights::{relative, systematic};
 use crate::vectorised;
 use faer::Mat;
 
@@ -93,11 +94,11 @@ fn survivor(
             (sum.sum(), squares.sum())
         });
         if tile + 1 == tiles {
-            *chosen = systematic(flat(&weights), sum, 1, random.uniform());
+            *chosen = systematic(flat(&weights), 1, random.uniform());
         } else if sum * sum < UNEVEN * particles as f64 * squares {
-            *chosen = systematic(flat(&weights), sum, particles, random.uniform());
+            *chosen = systematic(flat(&weights), particles, random.uniform());
             let before = cloud.states.clone();
-            for (child, parent) in chosen.iter().map(|&parent| usize::from(parent)).enumerate() {
+            for (child, parent) in chosen.iter().copied().enumerate() {
                 for i in 0..size {
                     cloud.states[child / LANES * size + i][child % LANES] =
                         before[parent / LANES * size + i][parent % LANES];
@@ -108,21 +109,8 @@ fn survivor(
     }
     let (mut path, mut particle) = (vec![0.0; proposal.series.len()], 0);
     for (places, chosen) in proposal.tiles.iter().zip(&parents).rev() {
-        particle = chosen.get(particle).map_or(particle, |&parent| usize::from(parent));
+        particle = chosen.get(particle).map_or(particle, |&parent| parent);
         places.clone().for_each(|k| path[k] = flat(cloud.row(k))[particle]);
     }
     Ok(path)
-}
-
-/// Systematic resampling: `count` parents, at even steps through weights that add up to `sum`.
-fn systematic(weights: &[f64], sum: f64, count: usize, uniform: f64) -> Vec<u16> {
-    let (mut parent, mut reached) = (0, weights[0]);
-    let each = (0..count).map(|child| {
-        while reached < (child as f64 + uniform) * sum / count as f64 && parent + 1 < weights.len() {
-            parent += 1;
-            reached += weights[parent];
-        }
-        parent as u16
-    });
-    each.collect()
 }

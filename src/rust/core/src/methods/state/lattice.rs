@@ -1,8 +1,8 @@
 //! Korobov's lattice, whose generators are the powers of one number. Every run of successive coordinates is then the same
 //! lattice, so a weight that depends on the last few draws is integrated equally well all along a series.
 
-use crate::methods::montecarlo::Axis;
 use crate::numeric::random::branch;
+use crate::sampling::points::Axis;
 
 /// From `tools/korobov.R`.
 pub const MULTIPLIER: u32 = 4309;

@@ -2,11 +2,11 @@
 
 use super::memory::{filter_span, span};
 use super::proposal::{Cloud, Proposal, Source};
-use super::windows::relative;
 use crate::estimate::Job;
 use crate::failure::Outcome;
 use crate::numeric::lanes::{flat, Lanes, LANES};
 use crate::numeric::random::branch;
+use crate::sampling::weights::relative;
 
 const BLOCKS: usize = 8;
 /// A window is as wide as leaves its log weights this variance, but reaches at least as far as the series remembers.

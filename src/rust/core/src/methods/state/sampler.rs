@@ -13,12 +13,13 @@ use crate::failure::{check_room, Failure, Outcome};
 use crate::gaussian::series::filter::Kind;
 use crate::gaussian::StandIns;
 use crate::interval::Interval;
-use crate::methods::montecarlo::{
-    in_waves, more_draws, Hazards, FEWEST_EFFECTIVE, REPLICATES, TOLERANCE, USUAL_DRAWS,
-};
 use crate::numeric::lanes::LANES;
 use crate::numeric::random::branch;
 use crate::numeric::tails::QUICK_ERROR;
+use crate::sampling::budget::{more_draws, TOLERANCE, USUAL_DRAWS};
+use crate::sampling::hazards::Hazards;
+use crate::sampling::replicates::{in_waves, REPLICATES};
+use crate::sampling::weights::FEWEST_EFFECTIVE;
 use std::ops::RangeTo;
 use std::sync::Mutex;
 

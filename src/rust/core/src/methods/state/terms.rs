@@ -7,9 +7,12 @@ use crate::ep::chain::Spread;
 use crate::estimate::Job;
 use crate::failure::Outcome;
 use crate::interval::Interval;
-use crate::methods::montecarlo::{common_log_scale, term_sum, unmet, Seen, REACH, REPLICATES, STUDENT};
+use crate::methods::montecarlo::{common_log_scale, term_sum};
 use crate::numeric::lanes::{flat, Lanes};
 use crate::observable::{Factor, Functions, Join, Scaled, Tables, Term};
+use crate::sampling::errors::STUDENT;
+use crate::sampling::replicates::REPLICATES;
+use crate::sampling::unmet::{unmet, Seen, REACH};
 use std::ops::Range;
 
 /// Factors of one term that share their weights: those of the wide and of the narrow windows.

@@ -11,27 +11,16 @@
 //! for twice the cost of the first, and their changes show the bias. The last has two stretches, and is unbiased for P.
 
 use crate::lanes;
-use crate::methods::montecarlo::{favour_least, spread, Jackknife, Total, REPLICATES, STUDENT};
 use crate::numeric::lanes::Lanes;
 use crate::numeric::ramp;
+use crate::sampling::errors::{spread, STUDENT};
+use crate::sampling::jackknife::{favour_least, Jackknife};
+use crate::sampling::replicates::REPLICATES;
+use crate::sampling::weights::{relative, Total};
 use crate::vectorised;
 
 /// The least of several estimated errors reads low by about this factor.
 const CHOSEN: f64 = 1.1;
-
-/// The greatest of the log weights. `weights` gets the weights relative to it.
-#[inline(always)]
-pub fn relative(logs: &[Lanes], weights: &mut [Lanes]) -> f64 {
-    let mut top = Lanes::from(f64::MIN);
-    for log in logs {
-        top = log.max(top);
-    }
-    let top = top.largest();
-    for (weight, log) in weights.iter_mut().zip(logs) {
-        *weight = (*log - top).exp();
-    }
-    top
-}
 
 struct Level {
     /// For each stretch: the sums of its weights, and of their products with those of the one before.

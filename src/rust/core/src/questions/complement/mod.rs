@@ -9,11 +9,11 @@ use crate::estimate::{Estimate, Family, Job, Settings, Wanted};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::methods::exits::Faces;
-use crate::methods::montecarlo::TOLERANCE;
 use crate::model::Role;
 use crate::numeric::random::branch;
 use crate::numeric::scale_mixture::{Mixing, Value};
 use crate::plan::{Plan, Recipe, Subject};
+use crate::sampling::budget::TOLERANCE;
 use crate::tolerance::{Tolerance, BY_RANK};
 use hazards::{by_hazards, Hazards, EXACT};
 

@@ -4,11 +4,10 @@
 use super::matrix::{Constraints, Layout};
 use super::steps::Steps;
 use crate::failure::{check_size, Failure, Outcome};
-use crate::linalg::pivot;
-use crate::linalg::sparse::Sparse;
 use crate::model::{Matrix, Role};
 use crate::numeric::dense::by_bands;
-use crate::numeric::parallel;
+use crate::numeric::sparse::Sparse;
+use crate::numeric::{parallel, pivot};
 use crate::plan::Subject;
 use crate::structure::factored::{Factored, SparseFactor};
 use crate::vectorised;

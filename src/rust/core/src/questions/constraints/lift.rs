@@ -5,10 +5,9 @@ use super::image::Image;
 use super::matrix::Constraints;
 use crate::estimate::{Estimate, Family, Job, Marginal, Settings, Wanted};
 use crate::failure::{Failure, Outcome};
-use crate::linalg::pivot;
 use crate::linalg::triangle::Triangle;
-use crate::numeric::parallel;
 use crate::numeric::random::branch;
+use crate::numeric::{parallel, pivot};
 use crate::plan::Plan;
 use crate::questions::problem::Problem;
 

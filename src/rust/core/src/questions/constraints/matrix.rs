@@ -2,12 +2,11 @@
 
 use crate::condition::support::implied;
 use crate::failure::{check_size, Failure, Outcome};
-use crate::linalg::sparse::Sparse;
 use crate::model::Matrix;
-use crate::numeric::dense;
 use crate::numeric::lanes::{Lanes, LANES};
-use crate::numeric::recycled;
+use crate::numeric::sparse::Sparse;
 use crate::numeric::sum::Sum;
+use crate::numeric::{dense, recycled};
 use crate::score::{Collector, Derivatives, Errors, Runs};
 use crate::watch::Watch;
 use faer::{Mat, MatRef};

@@ -2,9 +2,9 @@
 //! a series whose hidden state is the chain itself, so it is never written out.
 
 use super::matrix::Constraints;
-use crate::linalg::sparse::places;
 use crate::model::state_space::{Hidden, StateSpace};
 use crate::model::{Entries, EntrySlopes, Kernel};
+use crate::numeric::sparse::places;
 use crate::structure::parts::{Part, Structure};
 use crate::structure::recursion::Ranked;
 

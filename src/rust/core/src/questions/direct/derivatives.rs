@@ -3,11 +3,11 @@
 //! The derivative of the likelihood L in the covariance is half its second derivative in the mean. Observed values move
 //! the other coordinates' means through their regression, and so take their share of both derivatives.
 
+use super::plackett::{exchange, Allowed, Square, Standard, MOST};
 use super::{Direct, Found};
 use crate::estimate::Slopes;
 use crate::interval::Interval;
 use crate::numeric::normal::{DENSITY_AT_ZERO, LOG_ROOT_2PI};
-use crate::numeric::plackett::{exchange, Allowed, Square, Standard, MOST};
 
 /// A box is left to the plan if its faces' terms cancel to an error of this many times the tolerance.
 const CANCELLED: f64 = 100.0;

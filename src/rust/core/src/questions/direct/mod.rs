@@ -2,15 +2,16 @@
 //! formula. Where the formula would lose digits, as it can in a tail, it declines and the plan runs.
 
 mod derivatives;
+pub mod plackett;
 
 use crate::estimate::{Job, Slopes};
 use crate::interval::Interval;
 use crate::model::{Matrix, Role};
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::LOG_ROOT_2PI;
-use crate::numeric::plackett::{inverse, Mass, Planes, Square, Standard, MOST};
 use crate::tolerance::{Tolerance, BY_RANK};
 use crate::vectorised;
+use plackett::{inverse, Mass, Planes, Square, Standard, MOST};
 
 pub const PATH: &str = "direct";
 pub const REASON: &str = "Up to five coordinates have formulas in one-dimensional integrals.";

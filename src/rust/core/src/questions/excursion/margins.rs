@@ -7,11 +7,13 @@ use super::rotations::{Survivors, DRAWS, TILE};
 use crate::estimate::Job;
 use crate::failure::{check_room, Outcome};
 use crate::linalg::simulator::Simulator;
-use crate::methods::montecarlo::{in_waves, pool, MISSED, REPLICATES};
 use crate::numeric::lanes::{flat, Lanes};
 use crate::numeric::normal::log_tail;
 use crate::numeric::random::Random;
 use crate::numeric::tails::tails;
+use crate::sampling::errors::pool;
+use crate::sampling::hazards::MISSED;
+use crate::sampling::replicates::{in_waves, REPLICATES};
 use crate::vectorised;
 
 #[derive(Clone, Copy)]

@@ -3,9 +3,9 @@
 use super::{Found, Route, OTHER_ROUTE};
 use crate::estimate::{Job, Wanted};
 use crate::failure::Outcome;
-use crate::linalg::sparse::Sparse;
 use crate::model::{Matrix, Role};
 use crate::numeric::parallel;
+use crate::numeric::sparse::Sparse;
 use crate::plan::{Plan, Recipe, Subject};
 use crate::questions::problem::Problem;
 use crate::score::Derivatives;

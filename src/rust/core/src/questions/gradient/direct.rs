@@ -6,7 +6,7 @@ use crate::estimate::Job;
 use crate::failure::{check_size, Outcome};
 use crate::model::Role;
 use crate::numeric::parallel;
-use crate::numeric::plackett::Square;
+use crate::questions::direct::plackett::Square;
 use crate::questions::direct::Direct;
 use crate::questions::problem::Problem;
 use crate::score::{Collector, Derivatives, Errors, Runs};

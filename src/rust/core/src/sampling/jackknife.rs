@@ -1,27 +1,9 @@
 //! Sums of log mean weights over windows, with their bias and error from leaving out one replicate at a time (Efron, The
 //! Jackknife, the Bootstrap and Other Resampling Plans, 1982).
 
-use super::summary::REPLICATES;
+use super::replicates::REPLICATES;
+use super::weights::Total;
 use crate::numeric::lanes::Lanes;
-
-/// A sum of exponentials.
-#[derive(Clone, Copy)]
-pub struct Total {
-    pub log_scale: f64,
-    pub sum: f64,
-}
-
-impl Total {
-    pub const ZERO: Self = Self { log_scale: f64::MIN, sum: 0.0 };
-
-    pub fn add(&mut self, log_scale: f64, sum: f64) {
-        if log_scale > self.log_scale {
-            *self = Self { log_scale, sum: sum + self.sum * (self.log_scale - log_scale).exp() };
-        } else {
-            self.sum += sum * (log_scale - self.log_scale).exp();
-        }
-    }
-}
 
 /// A sum of log means from all replicates, and the change in it when each is left out.
 #[derive(Clone, Copy, Default)]

@@ -9,11 +9,11 @@ mod planes;
 
 pub use planes::Planes;
 
-use super::chebyshev::fit;
-use super::lanes::{Lanes, LANES};
-use super::normal::{scaled_tail, DENSITY_AT_ZERO};
-use super::quadrature::gauss_legendre;
 use crate::interval::Interval;
+use crate::numeric::chebyshev::fit;
+use crate::numeric::lanes::{Lanes, LANES};
+use crate::numeric::normal::{scaled_tail, DENSITY_AT_ZERO};
+use crate::numeric::quadrature::gauss_legendre;
 use crate::{lanes, vectorised};
 use std::f64::consts::TAU;
 use std::sync::OnceLock;
