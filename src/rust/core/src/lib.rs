@@ -14,6 +14,7 @@ pub mod methods;
 pub mod model;
 pub mod numeric;
 pub mod observable;
+pub mod plackett;
 pub mod plan;
 pub mod potential;
 pub mod questions;
