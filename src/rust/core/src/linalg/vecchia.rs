@@ -3,15 +3,14 @@
 
 use super::batched::{cholesky, Factor};
 use super::neighbours::Ordering;
-use super::pivot;
 use super::shared::Group;
-use super::sparse::Sparse;
 use super::triangle::Triangle;
 use crate::failure::{check_room, Failure, Outcome};
 use crate::model::{blocks, Entries, Kernel, Members};
-use crate::numeric::dense;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::parallel::{for_each, map};
+use crate::numeric::sparse::Sparse;
+use crate::numeric::{dense, pivot};
 use crate::watch::Watch;
 use crate::{lanes, vectorised};
 use faer::Mat;

@@ -6,7 +6,7 @@ pub mod blocks;
 mod cascade;
 pub mod dynamics;
 pub mod factor;
-mod form;
+pub mod form;
 mod gaussian;
 mod kernel;
 mod leaps;

@@ -7,7 +7,7 @@ use super::{Direct, Found};
 use crate::estimate::Slopes;
 use crate::interval::Interval;
 use crate::numeric::normal::{DENSITY_AT_ZERO, LOG_ROOT_2PI};
-use crate::numeric::plackett::{exchange, Allowed, Square, Standard, MOST};
+use crate::plackett::{exchange, Allowed, Square, Standard, MOST};
 
 /// A box is left to the plan if its faces' terms cancel to an error of this many times the tolerance.
 const CANCELLED: f64 = 100.0;

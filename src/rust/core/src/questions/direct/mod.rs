@@ -8,7 +8,7 @@ use crate::interval::Interval;
 use crate::model::{Matrix, Role};
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::LOG_ROOT_2PI;
-use crate::numeric::plackett::{inverse, Mass, Planes, Square, Standard, MOST};
+use crate::plackett::{inverse, Mass, Planes, Square, Standard, MOST};
 use crate::tolerance::{Tolerance, BY_RANK};
 use crate::vectorised;
 
