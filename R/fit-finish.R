@@ -2,8 +2,8 @@
 # approximation's information serves for Newton's method, and a step or two is enough.
 
 # The Monte Carlo error allowed in each coordinate: a standard deviation, in standard errors. It is itself estimated, so
-# it stays well short of the tenth that is promised.
-allowed_noise <- 0.05
+# it stays short of the tenth that is promised.
+allowed_noise <- 0.07
 
 # The error at which the reported likelihood aims.
 reported_error <- 0.02
@@ -25,7 +25,8 @@ finish <- function(model, run, top) {
   measure <- function(w) {
     point <- true_point(model, run, w, top$point, function(point) {
       step <- newton_step(space, point, information, held)
-      c(noise_in_step(point$spread, information, step$free), is_wanted = is_last(step$length, near_enough(model, TRUE)))
+      noise <- noise_in_step(point$spread, information, step$free)
+      c(noise, is_wanted = is_last(beyond_noise(step, noise$noise, information), near_enough(model, TRUE)))
     })
     c(point, near = near_enough(model, point$size > 0))
   }
@@ -36,6 +37,7 @@ finish <- function(model, run, top) {
   }
   for (round in 0:12) {
     step <- newton_step(space, point, information, held)
+    step$length <- beyond_noise(step, point$noise, information)
     converged <- is_last(step$length, point$near)
     after <- if (!converged && round < 12L) step_toward(point, step$to, measure)
     if (is.null(after)) break
@@ -47,6 +49,11 @@ finish <- function(model, run, top) {
     w = if (converged) step$to else point$w, converged = converged, draws = point$draws, noise = point$noise,
     enough = point$enough
   )
+}
+
+# A step's length, less what its `noise` would give it even at the top.
+beyond_noise <- function(step, noise, information) {
+  sqrt(max(step$length^2 - 2 * sum(noise * information), 0))
 }
 
 # The longest step, in standard errors, that need not be checked. Many rows make the likelihood nearly a parabola.

@@ -58,13 +58,13 @@ by_group <- function(fit, problem, values, box, columns, answer) {
 }
 
 # `mean`, `var`, and the bounds `lower` and `upper` that the data put on the very same coordinate. If the problem is
-# `held_out`, each wanted row is given the other rows alone.
+# `held_out`, each wanted row is given the other rows alone. With `approximate`, only the means count.
 latent_moments <- function(fit, problem, values = fit$values, approximate = FALSE) {
   doubtful <- FALSE
   answer <- function(lower, upper, matrix, shape, at) {
     request <- new_request("moments", lower, upper, 0, matrix$sigma, matrix$precision, moments_method(fit), fit$control)
-    request[c("cov", "approximate")] <- list(FALSE, approximate)
-    result <- run_core(request)
+    result <- if (approximate && any(lower < upper & (lower > -Inf | upper < Inf))) approximate_means(request)
+    if (is.null(result)) result <- run_core(c(request, cov = FALSE))
     doubtful <<- any(doubtful, result$unreliable)
     cbind(result$mean[at], sqrt(pmax(result$var[at], 0)), lower[at], upper[at])
   }
@@ -73,6 +73,16 @@ latent_moments <- function(fit, problem, values = fit$values, approximate = FALS
   if (doubtful && !approximate) warn_unreliable()
   found <- found / latent_scale(fit$model$cov, problem$sites, values)
   list(mean = found[, 1L], var = found[, 2L]^2, lower = found[, 3L], upper = found[, 4L])
+}
+
+# Expectation propagation's means, which are smooth in the bounds and cost no draws. NULL if it has none.
+approximate_means <- function(request) {
+  n <- request$matrix$n
+  request[c("task", "group", "coordinate", "spans")] <- list("approximate", rep(1, n), as.double(seq_len(n)), n)
+  request[c("lower", "upper")] <- lapply(request[c("lower", "upper")], rep_len, n)
+  request[c("means", "accuracy", "neighbors")] <- list(TRUE, 1e-5, 30)
+  reply <- attempt(run_core(request))
+  if (!is.null(reply)) list(mean = reply$mean, var = numeric(n))
 }
 
 # Each row that is held out costs a whole problem. So in a large group, rows this many apart are held out together.

@@ -3,21 +3,23 @@
 # A peak within this of the highest is a rival. A likelihood ratio test of one parameter could not reject it.
 rival_margin <- 2
 
-# The distinct tops that the `starts` lead to, with the highest first.
+# The distinct tops that the `starts` lead to, with the highest first. Tied rows make the likelihood rise without end
+# where there is no noise. That is no peak, and it is the result only if there is none.
 climb_peaks <- function(objective, starts, tolerance) {
-  rows <- nrow(objective$model$response)
+  model <- objective$model
+  has_ties <- !is.null(tied_rows(model))
   tops <- list()
-  for (start in utils::head(starts, if (rows > 1000L) 3L else 16L)) {
+  is_known <- function(point) {
+    has_ties && is_noiseless(model$cov, point$values$cov) || any(vapply(tops, is_on_slope_of, NA, point = point))
+  }
+  for (start in utils::head(starts, if (nrow(model$response) > 1000L) 3L else 16L)) {
     if (length(tops) > 0L && start$value + hoped < tops[[1L]]$value - rival_margin) next
-    is_known <- function(point) any(vapply(tops, is_on_slope_of, NA, point = point))
-    objective$renew(values_at(objective$model, start$w))
-    climb_it <- function() ascend(objective, start$w, start, tolerance, is_known)
-    top <- if (length(tops) == 0L && identical(start, starts[[length(starts)]])) climb_it() else attempt(climb_it())
-    if (is.null(top)) next
-    top <- with_positive_sign(objective, top)
+    objective$renew(values_at(model, start$w))
+    top <- attempt(with_positive_sign(objective, ascend(objective, start$w, start, tolerance, is_known)))
+    if (is.null(top) || is_known(top)) next
     # A start is hoped to rise twice as far as the first did, and further in more dimensions.
     if (length(tops) == 0L) hoped <- 2 * (top$value - start$value) + sum(objective$space$part == "cov")
-    if (!is_known(top)) tops <- insert_top(tops, top)
+    tops <- insert_top(tops, top)
   }
   if (length(tops) == 0L) list(ascend(objective, starts[[1L]]$w, starts[[1L]], tolerance)) else tops
 }

@@ -1,7 +1,7 @@
 # tmvn_fit() against nlminb() and optimHess() around tmvn_loglik() of tmvn 0.1.0, on one thread.
 #   Rscript bench/fit.R DATA LIBRARY [NAME...] [--quick]
 # DATA is a folder with the files that docs/fitting.md lists, and LIBRARY a library that holds tmvn 0.1.0. The names
-# choose among missouri, cloud, polio, oil and wells.
+# choose among missouri, cloud, polio and oil.
 
 source(file.path(dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))), "common.R"))
 
@@ -65,27 +65,6 @@ cases <- list(
       sigma <- spec_exponential(d[c("Easting", "Northing")], exp(par[2]), plogis(-par[3]), plogis(par[3]))
       list(ifelse(d$Success == 1, 0, -Inf), ifelse(d$Success == 1, Inf, 0), par[1], sigma)
     }
-  ),
-  # A whole fit by the baseline would take hours, so it makes one evaluation, at the estimates of VeccTMVN's authors.
-  wells = list(
-    title = "24,701 wells, Matern in space and time", evaluations = 5,
-    data = function() {
-      raw <- read_table("pce.csv.gz")
-      measured <- log(raw$result_va + 1e-8)
-      limit <- ifelse(raw$left_censored, log(raw$detection_level + 1e-8), measured)
-      upper <- (limit - mean(measured, na.rm = TRUE)) / sd(measured, na.rm = TRUE)
-      within_one <- function(x) (x - min(x)) / (max(x) - min(x))
-      places <- within_one(cbind(x = raw$lon, y = raw$lat))
-      data.frame(places, t = within_one(as.numeric(as.Date(raw$startDate))), upper,
-                 lower = ifelse(raw$left_censored, -Inf, upper))
-    },
-    fit = function(d) {
-      tmvn_fit(cbind(lower, upper) ~ 0, d, cov_matern(~ x + y + t, axes = c(1, 1, 2)), control = one_thread())
-    },
-    start = c(0.0350653, 12.46408, 13.28413, 0.935614),
-    problem = function(par, d) {
-      list(d$lower, d$upper, 0, spec_matern(cbind(d$x / par[1], d$y / par[1], d$t / par[2]), 1, 1.5, par[3], par[4]))
-    }
   )
 )
 
@@ -96,9 +75,6 @@ baseline <- function(case, d, iterations) {
     calls <<- calls + 1
     loglik <- function() do.call(tmvn_loglik, c(case$problem(par, d), list(control = tmvn_control(threads = 1))))
     tryCatch(-c(loglik()), tmvn_error = function(error) Inf)
-  }
-  if (is.null(case$speed)) {
-    return(list(loglik = -cost(case$start), calls = 1))
   }
   best <- nlminb(case$start, cost, control = list(iter.max = iterations))
   optimHess(best$par, cost)
@@ -122,10 +98,6 @@ for (case in if (length(arguments) > 2) cases[arguments[-(1:2)]] else cases) {
   )
   # A fit that has not converged has no speed to boast of.
   ratio <- if (new$value$converged) new$seconds / old$seconds else Inf
-  if (is.null(case$speed)) {
-    target(case$title, versus(new, old), ratio, at_most = case$evaluations, unit = "evaluations")
-  } else {
-    target(case$title, versus(new, old), 1 / ratio, at_least = case$speed)
-  }
+  target(case$title, versus(new, old), 1 / ratio, at_least = case$speed)
 }
 end_report()

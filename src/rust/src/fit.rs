@@ -58,12 +58,14 @@ pub fn approximate(request: &Fields, matrix: &Matrix) -> Outcome<Reply> {
         stand_ins: request.numbers("stand_ins"),
         accuracy: request.numbers("accuracy")[0],
     };
-    let job = &Job { wanted: Wanted::default(), settings: request.settings(), watch: &Watch::default() };
+    let wanted = Wanted { moments: request.flag("means"), ..Wanted::default() };
+    let job = &Job { wanted, settings: request.settings(), watch: &Watch::default() };
     let own = in_pool(request, job.watch, |_| prepared.evaluate(point, job))?;
     let reply = Reply::default()
         .number("value", own.value)
         .flag("exact", own.is_exact)
         .numbers("stand_ins", own.stand_ins)
+        .numbers("mean", own.means.into_iter().filter(|_| wanted.moments))
         .numbers("squares", own.squares)
         .numbers("gradient_matrix", own.score.gradient)
         .table("information", Some(own.score.information));

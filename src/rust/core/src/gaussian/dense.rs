@@ -218,6 +218,10 @@ impl Gaussian for Given<'_> {
         dense::solve_transposed(self.factor.as_ref(), left.as_mut(), self.prior.watch)?;
         let mut pulls = fit.tilt.clone();
         self.observed.iter().zip(left.col_as_slice(0)).for_each(|(&k, &pull)| pulls[k] = pull);
+        if self.observed.len() + self.bounded.len() < pulls.len() {
+            let means = dense::times(self.prior.covariance.as_ref(), &pulls);
+            (0..pulls.len()).filter(|&k| self.intervals[k].is_free()).for_each(|k| fit.mean[k] = means[k]);
+        }
         Ok(pulls)
     }
 

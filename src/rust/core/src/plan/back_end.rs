@@ -69,7 +69,9 @@ impl Model<'_> {
         } else if let Some(diagonal) = Diagonal::new(matrix, coordinates, directions, watch) {
             return work(&diagonal, true);
         } else if dense > series_seconds(n as f64, 0) {
-            match StateSpace::new(matrix, coordinates, directions, watch) {
+            match StateSpace::new(matrix, coordinates, directions, watch)
+                .map(|own| own.predicting(job.wanted.moments))
+            {
                 Ok(series) if series_seconds(n as f64, series.work()) < dense => return work(&series, true),
                 Ok(_) | Err(Failure::Unsupported(_)) => {}
                 Err(failure) => return Err(failure),

@@ -49,7 +49,9 @@ pub struct Evaluation {
     pub value: f64,
     /// Whether that is the true likelihood.
     pub is_exact: bool,
+    /// For each row. One that is free has its mean only if the job wants moments.
     pub slopes: Vec<Slopes>,
+    pub means: Vec<f64>,
     /// For each row a precision, and a shift that is measured from its interval. They can follow the interval if it moves.
     pub stand_ins: Vec<f64>,
     pub score: Score,
@@ -82,6 +84,7 @@ impl Evaluation {
             value: 0.0,
             is_exact: true,
             slopes: Vec::new(),
+            means: Vec::new(),
             stand_ins: Vec::new(),
             score,
             squares: [0.0; 2],
@@ -141,19 +144,21 @@ impl Prepared {
                 total.own.add(&share.own);
                 total.rows.extend(share.rows);
                 total.own.slopes.extend(share.own.slopes);
+                total.own.means.extend(share.own.means);
                 total.own.stand_ins.extend(share.own.stand_ins);
             }
             Ok(total)
         })?;
         let mut all = Evaluation {
             slopes: vec![Slopes::default(); n],
+            means: vec![0.0; n],
             stand_ins: vec![0.0; 2 * n],
             ..Evaluation::empty(point)
         };
         for Share { rows, own } in shares {
             all.add(&own);
             for (i, row) in rows.into_iter().map(|row| row as usize).enumerate() {
-                all.slopes[row] = own.slopes[i];
+                (all.slopes[row], all.means[row]) = (own.slopes[i], own.means[i]);
                 all.stand_ins[2 * row..][..2].copy_from_slice(&own.stand_ins[2 * i..][..2]);
             }
         }
@@ -202,6 +207,7 @@ impl Share {
             };
             self.rows.push(row as u32);
             total.slopes.push(slopes);
+            total.means.push(fit.mean[k]);
             total.stand_ins.extend([precision, shift]);
             total.squares = [total.squares[0] + pulls[k] * fit.mean[k], total.squares[1] + count];
         }

@@ -6,8 +6,9 @@ use crate::estimate::{Family, Job, Settings, Slopes, Wanted};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::model::{Matrix, Role, Selection};
+use crate::numeric::parallel;
 use crate::numeric::random::branch;
-use crate::numeric::{parallel, plackett};
+use crate::plackett;
 use crate::plan::{Block, Groups, Subject};
 use std::collections::{BTreeMap, HashMap};
 

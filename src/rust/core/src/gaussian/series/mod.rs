@@ -63,6 +63,8 @@ pub struct StateSpace<'a> {
     centre: Ordered<'a>,
     /// The two sides of each direction, and the distance between them.
     sides: Vec<([Ordered<'a>; 2], f64)>,
+    /// What the filter takes a free coordinate for.
+    free: Kind,
     watch: &'a Watch,
 }
 
@@ -83,7 +85,12 @@ impl<'a> StateSpace<'a> {
         };
         let sides =
             directions.iter().map(|own| Ok(([side(&own.sides[0])?, side(&own.sides[1])?], own.width())));
-        Ok(Self { sides: sides.collect::<Outcome<_>>()?, part, centre, watch })
+        Ok(Self { sides: sides.collect::<Outcome<_>>()?, part, centre, free: Kind::Missing, watch })
+    }
+
+    /// So that it gives the means of free coordinates too.
+    pub fn predicting(self, predicts: bool) -> Self {
+        Self { free: if predicts { Kind::Free } else { Kind::Missing }, ..self }
     }
 
     /// The multiplications in one step of the filter.
@@ -108,7 +115,7 @@ impl Prior for StateSpace<'_> {
         let intervals = Vec::from_iter(members.iter().map(|&k| intervals[k]));
         let kinds = intervals.iter().map(|interval| match interval {
             _ if interval.is_observed() => Kind::Observed,
-            _ if interval.is_free() => Kind::Missing,
+            _ if interval.is_free() => self.free,
             _ => Kind::Bounded,
         });
         let series = self.centre.filter(&self.part, kinds.collect(), |_| 0.0, self.watch)?;
@@ -155,7 +162,7 @@ impl Gaussian for Given<'_> {
         shifts: Option<MatRef<f64>>,
         score: &mut Score,
     ) -> Outcome<()> {
-        let (StateSpace { part, centre, sides, watch }, n) = (self.prior, self.members.len());
+        let (StateSpace { part, centre, sides, watch, .. }, n) = (self.prior, self.members.len());
         // Each datum and the variance of its noise.
         let data = Vec::from_iter(self.members.iter().zip(&self.intervals).map(|(&k, interval)| {
             match stand_ins.precisions[k] {
