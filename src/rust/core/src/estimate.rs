@@ -47,7 +47,11 @@ impl Settings {
     /// The error in log P at which drawing may stop, given a `tol` and an estimate of log P. Where P is small, a rough
     /// value gives all the digits that are wanted of 1 - P: an error e in log P moves it by P (exp(e) - 1).
     pub fn goal(&self, log_probability: f64) -> Option<f64> {
-        let odds_against = if self.subtracts { (-log_probability).exp_m1().max(1.0) } else { 1.0 };
+        let odds_against = if self.subtracts && log_probability.is_finite() {
+            (-log_probability).exp_m1().max(1.0)
+        } else {
+            1.0
+        };
         self.tol.map(|tol| tol.max((tol * odds_against).ln_1p()))
     }
 }
@@ -86,6 +90,11 @@ pub enum FactorNumbers {
 }
 
 impl Wanted<'_> {
+    /// Whether a sampler must average anything beside its weights.
+    pub fn has_means(&self) -> bool {
+        self.moments || self.gradient || !self.terms.is_empty()
+    }
+
     /// For the methods that know only each coordinate's own law.
     pub fn check_marginal(&self) -> Outcome<()> {
         if self.terms.is_empty() && self.draws == 0 && !self.covariance {

@@ -32,6 +32,36 @@ pub fn pool(shares: &[f64], value: impl Fn(usize) -> f64) -> (f64, f64) {
     (mean, if freedom > 1e-9 { STUDENT * (spread / freedom).sqrt() } else { f64::INFINITY })
 }
 
+/// The share of a coordinate's law that an `effective` sample may have missed, in the sds by which it could move a mean.
+/// That is a chance times its distance: about 3 for a cut that no draw met, whose chance `unseen` is its effect on log P,
+/// and 2 for the tail beyond the last draw.
+pub fn unseen_share(unseen: f64, effective: f64) -> f64 {
+    3.0 * unseen + 2.0 / effective
+}
+
+/// From each replicate's means of a coordinate and of its square. `unseen` comes from `unseen_share`.
+pub fn marginal(shares: &[f64], powers: impl Fn(usize) -> [f64; 2], unseen: f64) -> Marginal {
+    let (mean, mean_error) = pool(shares, |r| powers(r)[0]);
+    let (variance, variance_error) = pool(shares, |r| powers(r)[1] - mean * (2.0 * powers(r)[0] - mean));
+    let variance = variance.max(0.0);
+    let mut marginal = Marginal { mean, variance, mean_error, variance_error, inset: 0.0, random_share: 1.0 };
+    marginal.add_error(unseen, variance.sqrt());
+    marginal
+}
+
+/// The `error` of a term whose absolute value has the mean `size`. When even that is uncertain by half, a few draws carry
+/// the term, as in a long product, and the replicates' spread says nothing.
+pub fn unless_carried(error: f64, size: f64, size_error: f64) -> f64 {
+    if size_error <= 0.5 * size {
+        error
+    } else {
+        f64::INFINITY
+    }
+}
+
+/// In an interval under this many sds wide, draws differ only by rounding.
+pub const FLAT: f64 = 1e-9;
+
 /// The moments on an interval so narrow that the density is flat across it.
 pub fn uniform_marginal(Interval { lower, width, .. }: Interval) -> Marginal {
     let variance = width * width / 12.0;

@@ -1,8 +1,8 @@
 //! Sums of log mean weights over windows, with their bias and error from leaving out one replicate at a time (Efron, The
 //! Jackknife, the Bootstrap and Other Resampling Plans, 1982).
 
-use super::replicates::REPLICATES;
 use super::weights::Total;
+use super::REPLICATES;
 use crate::numeric::lanes::Lanes;
 
 /// A sum of log means from all replicates, and the change in it when each is left out.
@@ -46,13 +46,4 @@ impl Jackknife {
         let gaps = self.without - self.without.sum() / REPLICATES as f64;
         ((gaps * gaps).sum() * (1.0 - 1.0 / REPLICATES as f64)).sqrt()
     }
-}
-
-/// Shares for mixing estimates by a high power of their errors, which all but chooses the best and yet is smooth in the
-/// problem.
-pub fn favour_least(errors: impl Iterator<Item = f64> + Clone) -> Vec<f64> {
-    let least = errors.clone().fold(f64::INFINITY, f64::min) + 1e-300;
-    let weights: Vec<f64> = errors.map(|error| (least / (error + 1e-300)).powi(8)).collect();
-    let total: f64 = weights.iter().sum();
-    weights.iter().map(|weight| weight / total).collect()
 }

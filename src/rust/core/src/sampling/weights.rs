@@ -26,6 +26,24 @@ impl Total {
             self.sum += sum * (log_scale - self.log_scale).exp();
         }
     }
+
+    /// Adds the exponentials of some blocks of logs. The scale is then the greatest log so far.
+    #[inline(always)]
+    pub fn add_logs(&mut self, logs: &[Lanes]) {
+        let (mut top, mut sum) = (Lanes::from(self.log_scale), Lanes::ZERO);
+        for log in logs {
+            top = log.max(top);
+        }
+        let top = top.largest();
+        for log in logs {
+            sum += (*log - top).exp();
+        }
+        if top > self.log_scale {
+            self.add(top, sum.sum())
+        } else {
+            self.sum += sum.sum()
+        }
+    }
 }
 
 /// The greatest of the log weights. `weights` gets the weights relative to it.
@@ -43,7 +61,7 @@ pub fn relative(logs: &[Lanes], weights: &mut [Lanes]) -> f64 {
 }
 
 /// Kish's effective size of a sample.
-pub fn effective_size(weights: &[f64]) -> f64 {
+fn effective_size(weights: &[f64]) -> f64 {
     weights.iter().sum::<f64>().powi(2) / weights.iter().map(|w| w * w).sum::<f64>().max(f64::MIN_POSITIVE)
 }
 

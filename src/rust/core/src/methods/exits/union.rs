@@ -15,32 +15,42 @@ use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::random::{branch, Random};
 use crate::numeric::sparse::places;
 use crate::numeric::tails::tails;
-use crate::sampling::budget::TOLERANCE;
+use crate::sampling::budget::{Budget, Habit};
 use crate::sampling::errors::pool;
 use crate::sampling::hazards::MISSED;
-use crate::sampling::replicates::{in_waves, REPLICATES};
+use crate::sampling::replicates::Replicates;
+use crate::sampling::windows::LogMean;
+use crate::sampling::REPLICATES;
 use crate::structure::factored::Factored;
 use crate::{lanes, vectorised};
 use faer::Mat;
+use std::ops::Range;
 
 /// The lanes of unconditional draws in a batch.
 const BLOCKS: usize = 2;
+const BATCH: usize = BLOCKS * LANES;
+/// A batch serves as many faces as cost the same as drawing it, up to this many.
 const MOST_FACES: f64 = 64.0;
-/// The default pursues the usual tolerance for the first number of nanoseconds, and then the second as its error.
-const BRIEF: (f64, f64) = (1e8, 0.008);
-const PATIENCE: f64 = 6e10;
-/// Unless the user gives their number. Half as many show the bias.
+/// The faces that each replicate picks in the first round, at least.
+const FEWEST_FACES: usize = 16;
+/// The most bounded coordinates for which a kernel that does not screen gets a dense factor, which takes about five seconds.
+const LARGEST_UNSCREENED: usize = 6000;
+/// Vecchia's neighbours, unless the user gives their number. Half as many show the bias.
 const NEIGHBOURS: usize = 40;
+/// Multiples of this, less their whole parts, are the most evenly spread, so they pick the faces.
 const GOLDEN_RATIO: f64 = 0.618_033_988_749_895;
 
 pub struct Union;
 
-/// A kernel whose draws need no dense factor.
+/// A kernel whose draws need no dense factor. Fewer neighbours do not show the bias of one whose near sites fail to screen
+/// the far ones, so that is drawn exactly for as long as it can be.
 fn large_kernel<'a>(law: Law<'a>, bounded: usize, neighbours: Option<usize>) -> Option<&'a dyn Kernel> {
-    let is_map = (bounded > LARGEST_DENSE || neighbours.is_some()) && law.matrix.has_sites();
-    law.matrix
-        .kernel()
-        .filter(|kernel| law.role == Role::Covariance && (is_map || kernel.loadings().is_some()))
+    let kernel = law.matrix.kernel().filter(|_| law.role == Role::Covariance)?;
+    let is_large = match kernel.screens() {
+        true => bounded > LARGEST_DENSE || neighbours.is_some(),
+        false => bounded > LARGEST_UNSCREENED,
+    };
+    ((is_large && law.matrix.has_sites()) || kernel.loadings().is_some()).then_some(kernel)
 }
 
 impl Method for Union {
@@ -184,53 +194,41 @@ impl<'a> Sampler<'a> {
         if self.faces.all.is_empty() {
             return Ok(Estimate { log_probability: f64::NEG_INFINITY, ..Estimate::default() });
         }
-        let draw_cost = (BLOCKS * LANES) as f64 * simulator.cost();
+        let draw_cost = BATCH as f64 * simulator.cost();
         let faces = (draw_cost / self.face_cost).clamp(2.0, MOST_FACES) as usize;
-        let affordable = |time: f64| time / (REPLICATES as f64 * (draw_cost + faces as f64 * self.face_cost));
-        let size = BLOCKS * LANES * simulator.size();
+        let seconds = 1e-9 * (draw_cost + faces as f64 * self.face_cost) / BATCH as f64;
+        let mut budget = Habit::beyond_faces(BATCH, FEWEST_FACES.div_ceil(faces), seconds).budget(job);
+        let size = BATCH * simulator.size();
         check_room(2.0 * size as f64)?;
-        let extend =
-            |simulator: &Simulator, sums: &mut [Sums; REPLICATES], batches: std::ops::Range<usize>| {
-                job.watch.plan(REPLICATES * batches.len());
-                let start = *sums;
-                let run = |r: usize| {
-                    let (mut own, seed) = (start[r], branch(job.settings.seed, r));
-                    for batch in batches.clone() {
-                        self.add_batch(simulator, seed, batch, faces, &mut own, job)?;
-                    }
-                    Ok(own)
-                };
-                in_waves(REPLICATES, size, run, |r, own| sums[r] = own)
+        let run = |simulator: &Simulator, budget: &Budget, rough: Option<f64>| {
+            let extend = |r: usize, numbers: Range<usize>, sums: &mut Sums| {
+                let (seed, mut batches) =
+                    (branch(job.settings.seed, r), numbers.start / BATCH..numbers.end / BATCH);
+                batches.try_for_each(|batch| self.add_batch(simulator, seed, batch, faces, sums, job))
             };
-        let fixed = job.settings.draws.map(|draws| draws.div_ceil(REPLICATES * BLOCKS * LANES));
-        let (mut sums, mut batches) =
-            ([Sums::default(); REPLICATES], fixed.unwrap_or(16usize.div_ceil(faces)));
-        extend(simulator, &mut sums, 0..batches)?;
-        let mut bias = 0.0;
-        if let Some(other) = other {
-            let mut rough = [Sums::default(); REPLICATES];
-            extend(other, &mut rough, 0..batches)?;
-            bias = (self.mean(&rough, batches, faces).0 / self.mean(&sums, batches, faces).0).ln().abs();
-        }
-        let (mean, random_error) = loop {
-            let (mean, error) = self.mean(&sums, batches, faces);
-            let needed = |goal: f64| {
-                let ratio = error / (goal - bias).max(0.3 * goal);
-                batches as f64 * if ratio > 1.0 { 1.2 * ratio * ratio } else { 1.0 }
+            // The bias shows in the first round, whose points the rough law has had too.
+            let mut bias = None;
+            let judge = |sums: &[Sums], draws: usize| {
+                let (mean, random_error) = self.mean(sums, draws / (REPLICATES * BATCH), faces);
+                let bias = *bias.get_or_insert(rough.map_or(0.0, |rough| (rough - mean.ln()).abs()));
+                // No more draws are made once the random error is 0.3 of the goal, whatever the bias.
+                LogMean {
+                    value: mean.ln(),
+                    random_error,
+                    bias: bias.min(random_error * 0.7 / 0.3),
+                    each: random_error,
+                }
             };
-            let more = match job.settings.tol {
-                Some(tol) => needed(tol),
-                None => needed(TOLERANCE).min(affordable(BRIEF.0)).max(needed(BRIEF.1)),
-            };
-            let more = more.min(affordable(PATIENCE)).min(4.0 * batches as f64) as usize;
-            if fixed.is_some() || more <= batches {
-                break (mean, error);
-            }
-            extend(simulator, &mut sums, batches..more)?;
-            batches = more;
+            let mean = Replicates::new(size, Sums::default).run(budget, job.watch, extend, judge)?;
+            Ok(LogMean { bias: bias.unwrap_or(0.0), ..mean })
         };
+        let most = std::mem::replace(&mut budget.most, budget.first);
+        let rough = other.map(|other| run(other, &budget, None)).transpose()?;
+        budget.most = most;
+        let LogMean { value, random_error, bias, .. } =
+            run(simulator, &budget, rough.map(|rough| rough.value))?;
         let Faces { log_sum, log_greatest, .. } = self.faces;
-        let log_probability = (log_sum + mean.ln()).max(log_greatest).min(log_sum.min(0.0));
+        let log_probability = (log_sum + value).max(log_greatest).min(log_sum.min(0.0));
         // The two bounds on the answer also bound its error. `min` passes over the NaN of an unstable approximation.
         let error = (random_error + bias).min(log_sum - log_greatest) + self.faces.rounding();
         Ok(Estimate { log_probability, error, random_error: random_error.min(error), ..Estimate::default() })
@@ -246,7 +244,7 @@ impl<'a> Sampler<'a> {
         let rare = MISSED / (REPLICATES * batches * faces) as f64;
         let unpicked = self.faces.all.iter().map(|face| self.faces.share(face)).filter(|&share| share < rare);
         let unpicked = unpicked.sum::<f64>().min(0.5 * rare) * (1.0 - mean);
-        let far = self.faces.log_sum.exp().min(MISSED / (REPLICATES * batches * 2 * BLOCKS * LANES) as f64);
+        let far = self.faces.log_sum.exp().min(MISSED / (REPLICATES * batches * 2 * BATCH) as f64);
         (mean, spread.hypot(2.0 * largest).hypot(unpicked).hypot(0.5 * far * mean) / mean)
     }
 
@@ -276,7 +274,7 @@ impl<'a> Sampler<'a> {
             vectorised!(self.add_face(face, &column, &draws, &rooms, &mut random, sums));
             job.watch.check()?;
         }
-        job.watch.advance(1)
+        job.watch.advance(BATCH)
     }
 
     /// On a smooth field 1 / C is large only just beyond the face. So the quantile of the draw there is the square of a

@@ -20,6 +20,7 @@ use crate::estimate::{Estimate, FactorNumbers, Family, Job};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::numeric::parallel;
+use crate::sampling::budget::usual_draws;
 use crate::structure::latent::{Latent, MOST_FACTORS};
 use crate::structure::misfit::effects_of_norm;
 use crate::tolerance::BY_RANK;
@@ -166,7 +167,7 @@ impl Method for SampledFactors {
 
     fn offer(&self, case: &Case) -> Outcome<Offer> {
         let (count, n) = (latent(case.law)?.count(), case.law.size());
-        let seconds = 4e-9 * (n * case.settings.draws.unwrap_or(sampled::usual_draws(n))) as f64;
+        let seconds = sampled::SECONDS * (n * case.settings.draws.unwrap_or(usual_draws(n))) as f64;
         match count {
             1 => Err(Failure::Unsupported("one factor is integrated however sharp its edges")),
             2 => Ok(Offer::on_recursion(seconds)),

@@ -1,31 +1,39 @@
 //! The gradient in a kernel's parameters on a map: the sums over the draws, and the errors of the draws and the neighbours.
 
-use super::proposal::Batch;
 use super::scores::{Outline, Scores};
 use crate::estimate::Estimate;
 use crate::failure::Outcome;
 use crate::gaussian::map::field::Field;
 use crate::methods::Law;
+use crate::sampling::tally::{Pooled, Tally, RUNS};
 use crate::score::{Collector, Derivatives, Errors, Runs};
 
-pub const RUNS: usize = Runs::Windowed.count();
-
-/// One replicate's weighted sums, each at both widths of its window.
-#[derive(Clone, Default)]
+/// The first statistic of each kind in the tally.
+#[derive(Clone, Copy)]
 pub struct ScoreSums {
-    /// For each tile, of its score in each of the signal's parameters.
-    pub tiles: Vec<[f64; 2]>,
-    /// For each pinned node, of the change in its pull and of the square of that.
-    pub pinned: Vec<[[f64; 2]; 2]>,
-    /// For each site, of twice its score in its noise.
-    pub sites: Vec<[f64; 2]>,
+    /// For each tile, its score in each of the signal's parameters.
+    pub tiles: usize,
+    /// For each pinned node, the change in its pull and the square of that.
+    pub pinned: usize,
+    /// For each site, twice its score in its noise.
+    pub sites: usize,
 }
 
-/// Adds a batch to a sum at each width. The weights come with the factor that brings the old sum to their scale.
-#[inline(always)]
-pub fn accumulate(sums: &mut [f64; 2], [x, y]: Batch, weights: &[(Batch, f64); 2]) {
-    for (sum, ([a, b], kept)) in sums.iter_mut().zip(weights) {
-        *sum = kept * *sum + a.fma(x, *b * y).sum();
+impl ScoreSums {
+    /// `window` gives that of a tile.
+    pub fn reserve(
+        field: &Field,
+        scores: &Scores,
+        window: impl Fn(usize) -> usize,
+        tally: &mut Tally,
+    ) -> Self {
+        let layout = field.layout;
+        Self {
+            tiles: tally.reserve(scores.count(), (0..layout.tiles.count()).map(&window)),
+            pinned: tally.reserve(2, nearest_tiles(field).into_iter().map(|tile| window(tile as usize))),
+            sites: tally
+                .reserve(1, layout.sites.iter().map(|site| window(layout.tiles.of[site.node] as usize))),
+        }
     }
 }
 
@@ -38,42 +46,30 @@ pub struct Means {
 }
 
 impl Means {
-    /// `mean` gives the runs' means of a sum, in the window of a tile. `nearest` has a tile for each pinned node.
-    pub fn new(
-        field: &Field,
-        scores: &Scores,
-        nearest: &[u32],
-        mean: impl Fn(usize, &dyn Fn(&ScoreSums) -> [f64; 2]) -> [f64; RUNS],
-    ) -> Self {
+    pub fn new(field: &Field, scores: &Scores, sums: ScoreSums, pooled: &Pooled) -> Self {
         let (layout, count) = (field.layout, scores.count());
         let signal = scores.slopes.parameters.iter().enumerate().map(|(place, &parameter)| {
             let mut totals = [(0..layout.pinned.len()).map(|k| scores.of_pinned(k, place)).sum(); RUNS];
             for tile in 0..layout.tiles.count() {
-                let own = mean(tile, &|sums| sums.tiles[tile * count + place]);
-                totals.iter_mut().zip(own).for_each(|(total, own)| *total += own);
+                let runs = pooled.runs(sums.tiles + tile * count + place);
+                totals.iter_mut().zip(runs).for_each(|(total, run)| *total += run);
             }
             (parameter, totals)
         });
-        let pinned = nearest.iter().enumerate().map(|(k, &tile)| {
-            let [first, second] = [0, 1].map(|power| match layout.nodes() {
-                0 => [0.0; RUNS],
-                _ => mean(tile as usize, &|sums| sums.pinned[k][power]),
-            });
+        let pinned = (0..layout.pinned.len()).map(|k| {
+            let [first, second] = [0, 1].map(|power| pooled.runs(sums.pinned + 2 * k + power));
             let pull = scores.pulls[k];
             std::array::from_fn(|run| {
                 0.5 * (pull * (pull + 2.0 * first[run]) + second[run] - scores.precisions[k])
             })
         });
-        let sites = layout.sites.iter().enumerate();
-        let sites = sites.map(|(s, site)| {
-            mean(layout.tiles.of[site.node] as usize, &|sums| sums.sites[s]).map(|own| 0.5 * own)
-        });
+        let sites = (0..layout.sites.len()).map(|s| pooled.runs(sums.sites + s).map(|twice| 0.5 * twice));
         Self { signal: signal.collect(), noise: pinned.chain(sites).collect() }
     }
 }
 
 /// For each pinned node, the tile of the hidden node that leans on it the most.
-pub fn nearest_tiles(field: &Field) -> Vec<u32> {
+fn nearest_tiles(field: &Field) -> Vec<u32> {
     let known = field.layout.pinned.len();
     let mut best = vec![(0.0, 0); known];
     for (node, &tile) in field.layout.tiles.of.iter().enumerate() {

@@ -4,7 +4,8 @@
 //! integral at frozen sites. The climb ends when that has become small. No rung sees dependence that lies beyond
 //! them all, so where the kernel may have some, the rung that answers is also measured against the kernel itself.
 
-use super::sampler::{Bias, Sampler};
+use super::local::Bias;
+use super::sampler::Sampler;
 use super::scores::{Outline, Scores};
 use super::{far, gradient};
 use crate::condition::pattern::Class;

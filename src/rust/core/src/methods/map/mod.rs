@@ -22,6 +22,7 @@ use crate::interval::Interval;
 use crate::model::Role;
 use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::observable::{Factor, Scaled};
+use crate::sampling::budget::usual_draws_on_map;
 use crate::structure::factored::Factored;
 
 /// An approximation must save at least this many seconds to be preferred to the dense method, which has no bias.
@@ -58,7 +59,7 @@ impl Method for Map {
         let passes = if wanted.approximate {
             0
         } else {
-            settings.draws.unwrap_or(sampler::usual_draws(n)) + 100 * chains
+            settings.draws.unwrap_or(usual_draws_on_map(n)) + 100 * chains
         } as f64;
         match law.role {
             Role::Precision if Factored::stays_sparse(law.matrix, law.size()) => {

@@ -222,11 +222,11 @@ impl<'a> Proposal<'a> {
             .unwrap_or(0.0))
     }
 
-    /// Roughly, the nanoseconds that a draw takes.
-    pub fn cost(&self) -> f64 {
-        4.0 * self.nodes.len() as f64
-            + 6.0 * self.steps.len() as f64
-            + 0.12 * (self.factor.0.rows.len() + self.dropped.rows.len()) as f64
+    /// Roughly, the seconds that a draw takes.
+    pub fn seconds(&self) -> f64 {
+        4e-9 * self.nodes.len() as f64
+            + 6e-9 * self.steps.len() as f64
+            + 1.2e-10 * (self.factor.0.rows.len() + self.dropped.rows.len()) as f64
     }
 
     /// The batch of points from number `first`.

@@ -3,46 +3,34 @@
 
 use super::chains::{self, Chains};
 use super::gradient::Means;
-use super::local::{Local, Pooled};
+use super::local::{Bias, Local};
 use super::proposal::{Draws, Proposal, BATCH};
-use super::windows::{log_mean, LogMean, WindowSums};
+use super::windows::{log_mean, Windows};
 use crate::condition::pattern::Class;
-use crate::estimate::{Estimate, Job, Marginal, Slopes};
+use crate::estimate::{Estimate, Job, Marginal};
 use crate::failure::{check_room, Outcome};
 use crate::gaussian::map::field::{Field, Fit};
 use crate::gaussian::map::tiles::WIDEST;
 use crate::numeric::lanes::{flat, LANES};
 use crate::numeric::random::{branch, Random};
 use crate::numeric::{dense, parallel};
-use crate::sampling::budget::{more_draws, TOLERANCE};
+use crate::sampling::budget::{usual_draws_on_map, Habit};
 use crate::sampling::hazards::Hazards;
 use crate::sampling::points::Points;
-use crate::sampling::replicates::{in_waves, REPLICATES};
+use crate::sampling::replicates::{in_waves, Replicates};
+use crate::sampling::tally::Sums;
 use crate::watch::Progress;
 use faer::Mat;
-use std::sync::Mutex;
+use std::ops::Range;
 
-/// A replicate has whole batches.
-const FEWEST_DRAWS: usize = REPLICATES * BATCH;
-/// The window of a local mean is as wide as leaves its log weights this variance, but has at least this many tiles.
-const LOCAL_WINDOW: (f64, usize) = (1.5, 8);
-/// Past the usual draws, the default goes on until the error is this, or the draws times the nodes are the second number.
-const USABLE: (f64, usize) = (0.075, 450_000_000);
+/// The window of a local mean is as wide as leaves its log weights this variance, and so a fifth of its draws effective.
+const AFFORDABLE: f64 = 1.5;
+/// But it holds at least the ring of tiles that touch a tile in the plane.
+const RING: usize = 8;
+/// A map is like a line where this many tiles hold `MOST_TIES` of a tile's direct ties to all others.
+const RING_ON_LINE: usize = 3;
+const MOST_TIES: f64 = 0.99;
 const PILOT_BATCHES: usize = 4;
-/// In pursuit of the user's own tolerance, drawing may take about this many nanoseconds of one thread.
-const PATIENCE: f64 = 6e10;
-
-/// The default number of draws for this many nodes.
-pub fn usual_draws(nodes: usize) -> usize {
-    let floor = (1 << (500_000_000 / nodes.max(1)).max(1).ilog2()).clamp(1024, 4096);
-    (1 << (110_000_000 / nodes.max(1)).max(1).ilog2()).clamp(floor, 32_768)
-}
-
-/// What Vecchia's approximation may do to log P, and to each site's mean and variance.
-pub struct Bias {
-    pub log_probability: f64,
-    pub sites: Vec<[f64; 2]>,
-}
 
 pub struct Sampler<'a> {
     field: &'a Field<'a>,
@@ -61,26 +49,21 @@ impl<'a> Sampler<'a> {
     /// The law has `n` coordinates. Observed values are left to the caller, and so is the gradient in a kernel, whose
     /// scores come beside the estimate.
     pub fn estimate(&self, n: usize, bias: &Bias) -> Outcome<(Estimate, Option<Means>)> {
-        let (wanted, layout) = (&self.job.wanted, self.field.layout);
-        let is_local = wanted.moments || wanted.gradient || !wanted.terms.is_empty();
-        let spread = if is_local || wanted.draws > 0 { self.spread()? } else { 0.0 };
-        let width = ((LOCAL_WINDOW.0 / spread * layout.tiles.count() as f64) as usize).max(LOCAL_WINDOW.1);
-        let width = (width + 1 < layout.tiles.count()).then_some(width.min(WIDEST));
-        let local = is_local
-            .then(|| Local::new(self.field, self.fit, &self.proposal, width, self.job))
-            .transpose()?;
+        let (&Self { field, fit, job, .. }, wanted) = (self, &self.job.wanted);
+        let spread = if wanted.has_means() || wanted.draws > 0 { self.spread()? } else { 0.0 };
+        let local = || Local::new(field, fit, &self.proposal, self.widths(spread).as_deref(), job);
+        let local = wanted.has_means().then(local).transpose()?;
         let (mut estimate, scores) = self.replicate(local.as_ref(), n, bias)?;
 
         if wanted.draws > 0 {
             let (draws, mixed) = self.draws(wanted.draws, n, spread)?;
             estimate.draws = Some(draws);
-            (estimate.pool, estimate.draw_bias) = (
-                Some(wanted.draws as f64),
-                self.relative_bias(bias).into_iter().fold(if mixed { 0.0 } else { f64::INFINITY }, f64::max),
-            );
+            estimate.pool = Some(wanted.draws as f64);
+            let biases = (0..field.layout.sites.len()).map(|s| bias.relative(s, field, fit));
+            estimate.draw_bias = biases.fold(if mixed { 0.0 } else { f64::INFINITY }, f64::max);
         }
         if wanted.covariance {
-            let (draws, mixed) = self.draws(usual_draws(8 * n).min(8192) / 2, n, spread)?;
+            let (draws, mixed) = self.draws(usual_draws_on_map(8 * n).min(8192) / 2, n, spread)?;
             estimate.covariance = Some(self.covariance(draws, &estimate.marginals)?);
             estimate.unreliable |= !mixed;
         }
@@ -103,85 +86,92 @@ impl<'a> Sampler<'a> {
         Ok(logs.iter_mut().map(variance).sum())
     }
 
-    /// Lengthens all replicates until the tolerance is met, the biases outweigh the noise, or the draws run out.
+    /// For each tile, how many others its window holds. `None` if the whole map's weights, whose logs have the variance
+    /// `spread`, are even enough.
+    fn widths(&self, spread: f64) -> Option<Vec<usize>> {
+        let (tiles, factor) = (&self.field.layout.tiles, &self.proposal.factor);
+        let usual = ((AFFORDABLE / spread * tiles.count() as f64) as usize).max(RING);
+        if usual >= tiles.count() - 1 {
+            return None;
+        }
+        // A tie is the square of one node's regression on another, given the stand-ins. A tile's ties are listed by how
+        // near the other tile is, with all the far ones in the last place.
+        let mut ties = vec![[0.0; RING_ON_LINE + 2]; tiles.count()];
+        for (k, &tile) in tiles.of.iter().enumerate() {
+            for (j, entry) in factor.above(k).filter(|&(j, _)| tiles.of[j] != tile) {
+                for (from, to) in [(tile, tiles.of[j]), (tiles.of[j], tile)] {
+                    let rank = tiles.around[from as usize]
+                        .iter()
+                        .take(RING_ON_LINE + 1)
+                        .position(|&near| near == to);
+                    ties[from as usize][rank.unwrap_or(RING_ON_LINE + 1)] +=
+                        (entry / factor.diagonal(k)).powi(2);
+                }
+            }
+        }
+        // Along a line a few tiles reach far, so a window gets a fifth of the variance, as on a series. Dependence also
+        // passes through tiles, so it is the narrow window that must hold the ring: only then does their gap show the bias.
+        let width = |ties: &[f64; RING_ON_LINE + 2]| {
+            let holds =
+                |ring: &usize| ties[..=*ring].iter().sum::<f64>() >= MOST_TIES * ties.iter().sum::<f64>();
+            (2..=RING_ON_LINE).find(holds).map_or(usual, |ring| (2 * ring).max(usual / 5)).min(WIDEST)
+        };
+        Some(ties.iter().map(width).collect())
+    }
+
     fn replicate(&self, local: Option<&Local>, n: usize, bias: &Bias) -> Outcome<(Estimate, Option<Means>)> {
         let (Job { wanted, settings, watch }, layout, proposal) =
             (self.job, self.field.layout, &self.proposal);
-        let usual = if proposal.steps.is_empty() && !wanted.moments {
-            FEWEST_DRAWS
-        } else {
-            usual_draws(layout.nodes())
-        };
-        let persistent = if layout.nodes() * usual <= USABLE.1 / 2 {
-            1 << (USABLE.1 / layout.nodes().max(4096)).ilog2()
-        } else {
-            usual
-        };
-        let patient = settings.tol.map_or(persistent, |_| {
-            1 << ((PATIENCE / proposal.cost()) as usize).clamp(usual, 1 << 28).ilog2()
-        });
-        let (mut total, most) = match settings.draws {
-            _ if wanted.draws > 0 => (FEWEST_DRAWS, FEWEST_DRAWS),
-            Some(draws) => (draws.next_multiple_of(FEWEST_DRAWS), draws.next_multiple_of(FEWEST_DRAWS)),
-            None if wanted.smooth => (usual, usual),
-            None => (if local.is_some() { usual } else { usual.min(2048) }, patient),
-        };
+        let habit = Habit::map(
+            layout.nodes(),
+            BATCH,
+            !proposal.steps.is_empty() || wanted.moments,
+            proposal.seconds(),
+        );
+        let budget = habit.budget(self.job).beside_bias(bias.log_probability);
         let size = BATCH * (2 * layout.nodes() + proposal.steps.len());
-        check_room(
-            (2 * size + if local.is_some() { 8 * REPLICATES * layout.sites.len() } else { 0 }) as f64,
-        )?;
-        let sums: Vec<_> = (0..REPLICATES)
-            .map(|_| Mutex::new((WindowSums::new(&layout.tiles), local.map(Local::empty))))
-            .collect();
+        check_room((2 * size + local.map_or(0, |local| local.tally.size())) as f64)?;
+
         let (hazards, progress) =
             (self.hazards(), self.progress.part(0.0, if wanted.draws > 0 { 0.05 } else { 1.0 }));
-        let mut done = 0;
-        let (mean, unseen) = loop {
-            let extend = |r: usize| {
-                let (points, mut draws) = (Points::new(settings.seed, r), Draws::default());
-                let (windows, own) = &mut *sums[r].lock().expect("each replicate has one task");
-                for first in (done / REPLICATES..total / REPLICATES).step_by(BATCH) {
-                    proposal.draw(&points, first, local.is_some(), &mut draws, watch)?;
-                    windows.add(&layout.tiles, &draws.tiles);
-                    local.zip(own.as_mut()).map_or(Ok(()), |(local, own)| local.add(&draws, own))?;
-                    progress.advance(BATCH as f64 / most as f64);
-                }
-                Ok(windows.clone())
-            };
-            let mut windows = Vec::new();
-            in_waves(REPLICATES, size, extend, |_, own| windows.push(own))?;
-            let (mean, unseen) = (log_mean(&windows, total), hazards.unseen(total));
-            let goal = settings
-                .tol
-                .unwrap_or(if total < usual { TOLERANCE } else { USABLE.0 })
-                .max(0.3 * bias.log_probability);
-            let error = mean.random_error + mean.bias + unseen;
-            if error <= goal || total >= most {
-                break (mean, unseen);
+        let extend = |r: usize, numbers: Range<usize>, (windows, sums): &mut (Windows, Option<Sums>)| {
+            let (points, mut draws) = (Points::new(settings.seed, r), Draws::default());
+            for first in numbers.step_by(BATCH) {
+                proposal.draw(&points, first, local.is_some(), &mut draws, watch)?;
+                windows.add(&layout.tiles, &draws.tiles);
+                local.zip(sums.as_mut()).map_or(Ok(()), |(local, sums)| local.add(&draws, sums))?;
+                progress.advance(BATCH as f64 / budget.most as f64);
+                watch.advance(BATCH)?;
             }
-            (done, total) =
-                (total, more_draws(total, error, goal).min(if total < usual { usual } else { most }));
+            Ok(())
         };
-        let LogMean { value, random_error, bias: window_bias } = mean;
-        let error =
-            random_error + unseen + window_bias.hypot(bias.log_probability) + self.field.rounding(self.fit);
+        let judge = |each: &[(Windows, Option<Sums>)], draws: usize| {
+            log_mean(&Vec::from_iter(each.iter().map(|replicate| &replicate.0)), draws)
+                .completed(proposal.log_constant, hazards.unseen(draws))
+        };
+        let mut replicates =
+            Replicates::new(size, || (Windows::new(&layout.tiles), local.map(|local| local.tally.empty())));
+        let mean = replicates.run(&budget, watch, extend, judge)?;
+
+        let unseen = hazards.unseen(replicates.draws);
         let mut estimate = Estimate {
-            log_probability: proposal.log_constant + value,
-            error,
-            random_error,
+            log_probability: mean.value,
+            error: mean.random_error + mean.bias.hypot(bias.log_probability) + self.field.rounding(self.fit),
+            random_error: mean.random_error - unseen,
+            // Spread over the tiles, an error this large means that a few draws carry each window.
+            unreliable: mean.random_error > (0.1 * layout.tiles.count() as f64).sqrt().max(1.0),
             ..Estimate::default()
         };
-        if !(estimate.log_probability + error).is_finite() {
-            (estimate.log_probability, estimate.error) =
-                (self.fit.approximation.log_ratio.max(f64::MIN), f64::INFINITY);
+        if !(estimate.log_probability + estimate.error).is_finite() {
+            let log_probability = self.fit.approximation.log_ratio.max(f64::MIN);
+            let (error, random_error) = (f64::INFINITY, f64::INFINITY);
+            estimate = Estimate { log_probability, error, random_error, unreliable: true, ..estimate };
         }
-        // Spread over the tiles, an error this large means that a few draws carry each window.
-        estimate.unreliable = random_error > (0.1 * layout.tiles.count() as f64).sqrt().max(1.0);
         let Some(local) = local else { return Ok((estimate, None)) };
-        let sums: Vec<_> = sums.into_iter().filter_map(|own| own.into_inner().ok()?.1).collect();
-        let pooled = Pooled::new(local, &sums, total);
-        self.describe(&pooled, n, bias, 3.0 * unseen + 2.0 / total as f64, &mut estimate)?;
-        Ok((estimate, pooled.scores()))
+        let sums = replicates.each.into_iter().filter_map(|replicate| replicate.1).collect();
+        let scores =
+            local.describe(&local.tally.pool(sums, replicates.draws, unseen), n, bias, &mut estimate)?;
+        Ok((estimate, scores))
     }
 
     fn hazards(&self) -> Hazards {
@@ -191,63 +181,6 @@ impl<'a> Sampler<'a> {
             let prior = (self.field.variances[site.node] + site.noise).max(fit.cavities[s]);
             (site.interval.from(fit.mean[s]), [prior.sqrt(), fit.cavities[s].sqrt(), step.sd])
         }))
-    }
-
-    /// The bias of each site's law, in its standard deviations.
-    fn relative_bias(&self, bias: &Bias) -> Vec<f64> {
-        let each = self.field.layout.sites.iter().zip(&bias.sites).map(|(site, [in_mean, in_variance])| {
-            let variance = self.fit.variances[site.node] + site.noise;
-            (in_mean / variance.sqrt()).hypot(0.5 * in_variance / variance)
-        });
-        each.collect()
-    }
-
-    /// `unseen` is the share of a site's law that the draws may have missed.
-    fn describe(
-        &self,
-        pooled: &Pooled,
-        n: usize,
-        bias: &Bias,
-        unseen: f64,
-        estimate: &mut Estimate,
-    ) -> Outcome<()> {
-        let (wanted, layout, relative) = (&self.job.wanted, self.field.layout, self.relative_bias(bias));
-        estimate.expectations =
-            (0..wanted.terms.len()).map(|term| pooled.expectation(term, &relative)).collect();
-        if !wanted.moments && !wanted.gradient {
-            return Ok(());
-        }
-        estimate.pairs = pooled.pairs();
-        if wanted.in_matrix {
-            estimate.slope_errors = vec![0.0; n];
-            layout
-                .pinned
-                .iter()
-                .zip(pooled.pinned_errors())
-                .for_each(|(own, error)| estimate.slope_errors[own.0] = error);
-        }
-        (estimate.marginals, estimate.slopes) = (vec![Marginal::default(); n], vec![Slopes::default(); n]);
-        for (s, site) in layout.sites.iter().enumerate() {
-            self.job.watch.check()?;
-            if wanted.gradient {
-                let (slopes, error) = pooled.slopes(s);
-                estimate.slopes[site.coordinate] = slopes;
-                if let Some(own) = estimate.slope_errors.get_mut(site.coordinate) {
-                    *own = error + unseen / self.fit.approximation.cavities[s].sqrt();
-                }
-            }
-            if site.class != Class::Observed {
-                let (mut own, window) = pooled.marginal(s);
-                own.add_error(unseen, own.variance.sqrt());
-                let random = own.mean_error;
-                own.mean_error +=
-                    window[0].hypot(bias.sites[s][0]) + 1e-12 * self.field.variances[site.node].sqrt();
-                own.variance_error += window[1].hypot(bias.sites[s][1]);
-                estimate.marginals[site.coordinate] =
-                    Marginal { random_share: (random / own.mean_error).min(1.0) as f32, ..own };
-            }
-        }
-        Ok(())
     }
 
     /// One draw a row, and whether all chains mixed.

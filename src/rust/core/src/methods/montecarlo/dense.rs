@@ -198,9 +198,9 @@ impl DenseFamily {
         Ok(Some((proposal, bound)))
     }
 
-    /// Roughly, the nanoseconds that a draw takes.
-    pub fn cost(&self) -> f64 {
-        self.factor.nrows() as f64 * (5.0 + 0.015 * self.factor.ncols() as f64)
+    /// Roughly, the seconds that a draw takes.
+    pub fn seconds(&self) -> f64 {
+        self.factor.nrows() as f64 * (5e-9 + 1.5e-11 * self.factor.ncols() as f64)
     }
 }
 

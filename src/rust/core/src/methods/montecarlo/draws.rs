@@ -17,7 +17,7 @@ use crate::vectorised;
 use faer::Mat;
 
 /// Rejection is used if it should need no more than this time or these tries, whichever allows more.
-const REJECTION_NANOSECONDS: f64 = 1e9;
+const REJECTION_SECONDS: f64 = 1.0;
 const TRIES_A_DRAW: f64 = 30.0;
 /// The weighted draws in the pool for each one wanted, and the least that it holds.
 const POOL_A_DRAW: usize = 16;
@@ -33,7 +33,7 @@ pub fn draw(
 ) -> Outcome<()> {
     let (fitted, count, n) = (&family.fitted, job.wanted.draws, family.fitted.order.len());
     check_room((count * (3 * n + 1)) as f64)?;
-    let budget = (REJECTION_NANOSECONDS / family.cost()).max(TRIES_A_DRAW * count as f64);
+    let budget = (REJECTION_SECONDS / family.seconds()).max(TRIES_A_DRAW * count as f64);
     let mut rows = Vec::with_capacity(count * n);
     if let Some((bounded, bound)) = family.bounded_proposal(job.watch)? {
         if count as f64 * (bound - estimate.log_probability).exp() < budget {

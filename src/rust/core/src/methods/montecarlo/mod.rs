@@ -4,12 +4,11 @@
 mod conditionals;
 mod dense;
 mod draws;
+mod local;
 mod pilot;
 mod proposal;
-mod replicates;
 mod resampling;
-mod summary;
-mod tally;
+mod sampler;
 mod tilting;
 
 use super::method::{Case, Conditioning, Law, Method, Offer};
@@ -18,17 +17,12 @@ use crate::failure::{check_room, check_size, Failure, Outcome};
 use crate::interval::Interval;
 use crate::model::Role;
 use crate::numeric::sparse::places;
-use crate::observable::{Factor, Tables};
-use crate::sampling::budget::{TOLERANCE, USUAL_DRAWS};
-use crate::sampling::unmet::REACH;
+use crate::observable::Factor;
+use crate::sampling::budget::{PATIENCE, TOLERANCE, USUAL_DRAWS};
 use crate::structure::factored::Factored;
-use conditionals::Conditionals;
 use dense::{DenseFit, Order};
+use local::Local;
 use pilot::Choice;
-use replicates::replicate;
-use tally::Tallier;
-
-pub use tally::{common_log_scale, term_sum};
 
 /// `Order::Scan` is tried when the log weights' variance is above this.
 const WORTH_A_SCAN: f64 = 2.5;
@@ -36,8 +30,6 @@ const WORTH_A_SCAN: f64 = 2.5;
 const SCAN_WINS: f64 = 0.95;
 /// The method holds up to this many copies of the matrix.
 const COPIES: f64 = 7.0;
-/// As a fallback for a map, it may take this many seconds.
-const PATIENCE: f64 = 60.0;
 
 pub struct Dense;
 
@@ -125,19 +117,12 @@ pub fn is_poor(best: &Estimate, job: &Job) -> bool {
 }
 
 fn estimate(Choice { family, proposal, .. }: &Choice, job: &Job) -> Outcome<Estimate> {
-    let (fitted, wanted, watch) = (&family.fitted, &job.wanted, job.watch);
+    let (fitted, wanted) = (&family.fitted, &job.wanted);
     let place = places(&fitted.order, fitted.order.len());
     let terms = job.map_factors(|factor| Some(Factor { at: place[factor.at]?, ..*factor }));
-    let mut tallier = Tallier { fitted, conditionals: None, tables: None, job: job.with_terms(&terms) };
-    if wanted.gradient {
-        tallier.conditionals =
-            Some(Conditionals::new(fitted, family.precision(watch)?.ok_or(Failure::Singular)?));
-    }
-    if let Some(functions) = wanted.functions.filter(|_| !terms.is_empty()) {
-        let window = |k: usize| fitted.spread(k).window(&fitted.intervals[k], REACH);
-        tallier.tables = Some(Tables::new(functions, &terms, window)?);
-    }
-    let mut estimate = replicate(proposal, &tallier, family.cost())?;
+    let job = &job.with_terms(&terms);
+    let local = wanted.has_means().then(|| Local::new(family, job)).transpose()?;
+    let mut estimate = sampler::estimate((fitted, proposal), local.as_ref(), family.seconds(), job)?;
     if wanted.draws > 0 {
         draws::draw(family, proposal, job, &mut estimate)?;
     }

@@ -3,7 +3,9 @@
 use crate::ep::chain::Spread;
 use crate::interval::Interval;
 use crate::numeric::lanes::{Lanes, LANES};
+use crate::numeric::pivot;
 use crate::numeric::tails::Tails;
+use crate::sampling::weights::relative;
 
 /// Masses are multiplied up, which is cheaper than adding their logs, for as long as they stay above this.
 const FAINT: f64 = 1e-100;
@@ -51,15 +53,8 @@ impl Cloud {
     /// The largest log weight, and the weights relative to it.
     #[inline(always)]
     pub fn weights(&self) -> (f64, Vec<Lanes>) {
-        let mut top = Lanes::from(f64::NEG_INFINITY);
-        for log_weight in &self.log_weights {
-            top = log_weight.max(top);
-        }
-        let (top, mut weights) = (top.largest(), self.log_weights.clone());
-        for weight in &mut weights {
-            *weight = (*weight - top).exp();
-        }
-        (top, weights)
+        let mut weights = self.log_weights.clone();
+        (relative(&self.log_weights, &mut weights), weights)
     }
 }
 
@@ -83,6 +78,12 @@ pub struct Fitted {
 impl Fitted {
     pub fn spread(&self, k: usize) -> Spread {
         Spread { centre: self.intervals[k].clamp(self.mean[k]), sd: self.variances[k].sqrt() }
+    }
+
+    /// What the pivots that the factor takes for zero can do to log P. They count as a rounding of the entries.
+    pub fn rounding(&self) -> f64 {
+        let pulls = self.variances.iter().zip(&self.tilt).map(|(variance, tilt)| variance * tilt * tilt);
+        pivot::floor(self.order.len()) * pulls.sum::<f64>()
     }
 
     /// The log of the integral of the law times the sites, but for a determinant.

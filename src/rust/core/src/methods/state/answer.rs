@@ -1,7 +1,7 @@
 //! Answers a question about a series, in its own order: exactly if nothing is bounded, by expectation propagation if that
 //! is allowed, and otherwise by sampling.
 
-use super::gradient::Sampled;
+use super::gradient::exact_moments;
 use super::proposal::Proposal;
 use super::sampler::Sampler;
 use crate::ep::parallel::{propagate, Patience};
@@ -18,6 +18,7 @@ use crate::numeric::pivot::ROUNDING;
 use crate::numeric::tails::QUICK_ERROR;
 use crate::sampling::kappa::{closedness, strength};
 use crate::score;
+use crate::score::band::Banded;
 use crate::tolerance::BY_RANK;
 
 /// Windows need sites that have settled all along the series.
@@ -47,7 +48,7 @@ impl Question<'_> {
         if let Some(exact) = exact.as_ref().filter(|_| wanted.draws == 0 && wanted.terms.is_empty()) {
             let mut estimate = exact.clone();
             if wanted.in_matrix {
-                self.differentiate(&Sampled::none(&prior.approximation.mean), exact.error, &mut estimate)?;
+                self.differentiate(&exact_moments(&prior.approximation.mean), exact.error, &mut estimate)?;
             }
             return Ok(estimate);
         }
@@ -85,7 +86,7 @@ impl Question<'_> {
     }
 
     /// Adds the gradient in the matrix. `error` is that of log P, apart from what the draws show.
-    fn differentiate(&self, sampled: &Sampled, error: f64, estimate: &mut Estimate) -> Outcome<()> {
+    fn differentiate(&self, moments: &Banded, error: f64, estimate: &mut Estimate) -> Outcome<()> {
         let (Self { law, form, series, job, .. }, relative) = (*self, 10.0 * error + BY_RANK[0]);
         let series = score::series::Series {
             matrix: law.matrix,
@@ -93,13 +94,10 @@ impl Question<'_> {
             filter: series,
             watch: job.watch,
         };
-        let (in_matrix, sizes) = series.gradient(&sampled.banded, relative)?;
+        let (in_matrix, sizes) = series.gradient(moments, relative)?;
         estimate.in_matrix = Some(in_matrix);
         estimate.slope_errors.resize(sizes.len(), 0.0);
-        for ((error, sampled), size) in estimate.slope_errors.iter_mut().zip(&sampled.slope_errors).zip(sizes)
-        {
-            *error += sampled + relative * size;
-        }
+        estimate.slope_errors.iter_mut().zip(sizes).for_each(|(error, size)| *error += relative * size);
         Ok(())
     }
 

@@ -1,33 +1,25 @@
 //! What the gradient in the matrix needs of the draws: the covariances of near coordinates, by groups of replicates.
 
-use super::local::Sums;
 use super::pilot::Pilot;
 use super::proposal::{Cloud, Proposal, TILE};
 use crate::failure::{check_room, Outcome};
 use crate::gaussian::series::filter::Kind;
 use crate::numeric::lanes::Lanes;
+use crate::sampling::tally::{Pooled, Tally, Weighted, RUNS};
+use crate::sampling::REPLICATES;
 use crate::score::band::{Band, Banded, Moments};
-use crate::score::{Runs, GROUPS};
+use crate::score::Runs;
+use crate::watch::Watch;
 
 /// The drawn coordinates that each is paired with, at most.
 const MOST_PARTNERS: usize = 256;
 
-pub struct Sampled {
-    pub banded: Banded,
-    pub slope_errors: Vec<f64>,
-}
-
-impl Sampled {
-    /// Where nothing is drawn.
-    pub fn none(means: &[f64]) -> Self {
-        Self {
-            banded: Banded {
-                band: Band::from_columns(means.iter().map(|_| 0..0)),
-                runs: Runs::Exact,
-                moments: vec![Moments { means: means.to_vec(), covariances: Vec::new() }],
-            },
-            slope_errors: vec![0.0; means.len()],
-        }
+/// The moments of a series in which nothing is drawn.
+pub fn exact_moments(means: &[f64]) -> Banded {
+    Banded {
+        band: Band::from_columns(means.iter().map(|_| 0..0)),
+        runs: Runs::Exact,
+        moments: vec![Moments { means: means.to_vec(), covariances: Vec::new() }],
     }
 }
 
@@ -35,7 +27,9 @@ impl Sampled {
 const TOGETHER: usize = 4;
 
 pub struct Partners {
-    pub band: Band,
+    band: Band,
+    /// The statistic of the band's first entry.
+    first: usize,
     /// The narrow windows take only this many of each place's partners, so that the loss of the far ones shows too.
     near: usize,
 }
@@ -43,7 +37,7 @@ pub struct Partners {
 impl Partners {
     /// Drawn coordinates are paired up to `reach` places apart, while the series remembers. A missing coordinate is
     /// integrated out, which joins all that it reached.
-    pub fn new(proposal: &Proposal, pilot: &Pilot, reach: usize) -> Outcome<Self> {
+    pub fn new(proposal: &Proposal, pilot: &Pilot, reach: usize, tally: &mut Tally) -> Outcome<Self> {
         let (kinds, most) = (&proposal.series.kinds, MOST_PARTNERS.min(2 * TILE * pilot.memory));
         let drawn = Vec::from_iter((0..kinds.len()).filter(|&k| kinds[k].is_drawn()));
         let (mut firsts, mut missing) = (Vec::<usize>::with_capacity(kinds.len()), 0);
@@ -59,72 +53,68 @@ impl Partners {
             let start = end.saturating_sub(most + 1).max(drawn.partition_point(|&j| j < firsts[k])).min(end);
             drawn[start..end].iter().copied()
         };
-        check_room((drawn.iter().map(|&k| column(k).len()).sum::<usize>() * (4 + 3 * GROUPS)) as f64)?;
-        Ok(Self { band: Band::from_columns((0..kinds.len()).map(column)), near: most / 2 })
+        check_room((drawn.iter().map(|&k| column(k).len()).sum::<usize>() * (2 * REPLICATES + RUNS)) as f64)?;
+        let band = Band::from_columns((0..kinds.len()).map(column));
+        let windows =
+            drawn.iter().flat_map(|&k| std::iter::repeat_n(proposal.tile_of(k), band.span(k).len()));
+        Ok(Self { first: tally.reserve(1, windows), band, near: most / 2 })
     }
 
-    /// Adds the products of place k with its partners. `weighted` has its draws times the wide and the narrow weights.
+    /// Adds the products of place k, which lies in this tile, with its partners. `scratch` has an entry for each block.
     #[inline(always)]
-    pub fn add(&self, k: usize, cloud: &Cloud, weighted: &[[Lanes; 2]], products: &mut [[f64; 2]]) {
-        let span = self.band.span(k);
-        for (partners, products) in
-            self.band.rows[span.clone()].chunks(TOGETHER).zip(products[span].chunks_mut(TOGETHER))
-        {
+    pub fn add(
+        &self,
+        (k, tile): (usize, usize),
+        cloud: &Cloud,
+        scratch: &mut [[Lanes; 2]],
+        weighted: &mut Weighted,
+    ) {
+        let (span, [wide, narrow]) = (self.band.span(k), weighted.weights(tile));
+        for (b, (both, x)) in scratch.iter_mut().zip(cloud.row(k)).enumerate() {
+            *both = [*x * wide[b], *x * narrow[b]];
+        }
+        for (partners, entry) in self.band.rows[span.clone()].chunks(TOGETHER).zip(span.step_by(TOGETHER)) {
             let (mut rows, mut sums) = ([&[][..]; TOGETHER], [[Lanes::ZERO; 2]; TOGETHER]);
             for (i, row) in rows.iter_mut().enumerate() {
-                *row = &cloud.row(partners[i.min(partners.len() - 1)] as usize)[..weighted.len()];
+                *row = &cloud.row(partners[i.min(partners.len() - 1)] as usize)[..scratch.len()];
             }
-            for (b, [wide, narrow]) in weighted.iter().enumerate() {
+            for (b, [wide, narrow]) in scratch.iter().enumerate() {
                 for (sums, row) in sums.iter_mut().zip(rows) {
                     *sums = [row[b].fma(*wide, sums[0]), row[b].fma(*narrow, sums[1])];
                 }
             }
-            for (product, sums) in products.iter_mut().zip(sums) {
-                *product = [product[0] + sums[0].sum(), product[1] + sums[1].sum()];
-            }
+            weighted.add_weighted(self.first + entry, &sums[..partners.len()]);
         }
     }
 
-    /// From the sums of all draws, and those of each group.
-    pub fn pool(self, proposal: &Proposal, all: &Sums, groups: &[Sums]) -> Sampled {
-        let (centres, runs) = (&proposal.smoothed.approximation.mean, Runs::Windowed);
-        let mut tile_of = vec![0; centres.len()];
-        proposal.tiles.iter().enumerate().for_each(|(tile, places)| tile_of[places.clone()].fill(tile));
-        // A run's sums, its width, and its weight at a place. Where a group has none, all draws stand in for it.
-        let source = |run: usize, k: usize| {
-            let own = run
-                .checked_sub(2)
-                .map(|group| &groups[group])
-                .filter(|own| own.weights[tile_of[k]][0] > 1e-280);
-            let (sums, width) = (own.unwrap_or(all), usize::from(run == 1));
-            (sums, width, sums.weights[tile_of[k]][width])
+    /// The draws were measured from the `centres`, and `powers` has the statistic of each drawn place's mean.
+    pub fn moments(
+        &self,
+        pooled: &Pooled,
+        powers: &[Option<u32>],
+        centres: &[f64],
+        watch: &Watch,
+    ) -> Outcome<Banded> {
+        let offsets =
+            Vec::from_iter(powers.iter().map(|first| first.map_or([0.0; RUNS], |s| pooled.runs(s as usize))));
+        let run = |run: usize| Moments {
+            means: offsets.iter().zip(centres).map(|(offset, centre)| offset[run] + centre).collect(),
+            covariances: Vec::with_capacity(self.band.rows.len()),
         };
-        let moments = (0..runs.count()).map(|run| {
-            let (mut offsets, mut covariances) = (Vec::new(), Vec::with_capacity(self.band.rows.len()));
-            for k in 0..centres.len() {
-                let ((sums, width, weight), span) = (source(run, k), self.band.span(k));
-                offsets.push(sums.powers[k][2 * width] / weight);
-                covariances.extend(span.clone().map(|entry| {
-                    match width == 1 && span.end - entry > self.near + 1 {
-                        true => 0.0,
-                        false => {
-                            sums.products[entry][width] / weight
-                                - offsets[self.band.rows[entry] as usize] * offsets[k]
-                        }
-                    }
-                }));
+        let mut moments = Vec::from_iter((0..RUNS).map(run));
+        for (k, offset) in offsets.iter().enumerate() {
+            watch.check()?;
+            for entry in self.band.span(k) {
+                let (products, partner) =
+                    (pooled.runs(self.first + entry), offsets[self.band.rows[entry] as usize]);
+                let is_far = self.band.span(k).end - entry > self.near + 1;
+                for (run, moments) in moments.iter_mut().enumerate() {
+                    let covariance = products[run] - partner[run] * offset[run];
+                    moments.covariances.push(if run == 1 && is_far { 0.0 } else { covariance });
+                }
             }
-            Moments {
-                means: offsets.iter().zip(centres).map(|(offset, centre)| offset + centre).collect(),
-                covariances,
-            }
-        });
-        let moments = moments.collect();
-        let slopes = runs.pool_each(2 * centres.len(), |run, side| {
-            let (sums, width, weight) = source(run, side / 2);
-            sums.densities[side / 2][2 * width + side % 2] / weight
-        });
-        let slope_errors = slopes.errors.chunks(2).map(|sides| sides[0].max(sides[1])).collect();
-        Sampled { banded: Banded { band: self.band, runs, moments }, slope_errors }
+        }
+        let band = Band { starts: self.band.starts.clone(), rows: self.band.rows.clone() };
+        Ok(Banded { band, runs: Runs::Windowed, moments })
     }
 }

@@ -11,7 +11,6 @@ mod memory;
 mod pilot;
 mod proposal;
 mod sampler;
-mod terms;
 mod windows;
 
 use super::method::{Case, Conditioning, Law, Method, Offer};
@@ -26,6 +25,7 @@ use crate::model::Role;
 use crate::numeric::sparse::places;
 use crate::numeric::sum::Sum;
 use crate::observable::Factor;
+use crate::sampling::budget::usual_draws;
 use answer::Question;
 use faer::Mat;
 
@@ -75,7 +75,7 @@ impl Method for State {
         let passes = match (bounded, wanted.draws) {
             (0, draws) => draws,
             (_, 0) if wanted.approximate => 0,
-            (_, 0) => settings.draws.unwrap_or(sampler::usual_draws(bounded + predicted + n / 8)),
+            (_, 0) => settings.draws.unwrap_or(usual_draws(bounded + predicted + n / 8)),
             (_, draws) => 2 * draws::FEWEST_PARTICLES * draws,
         };
         let most_exact = if wanted.draws > 0 { DENSE_DRAWS_EXACTLY } else { MOST_ROWS };
@@ -119,7 +119,7 @@ impl Method for State {
             .slopes
             .iter()
             .map(|own| own.in_mean())
-            .chain(estimate.expectations.iter().map(|own| own.value + own.error));
+            .chain(estimate.expectations.iter().map(|term| term.value));
         if !numbers.chain(others).chain([estimate.log_probability, estimate.error]).all(f64::is_finite) {
             return Err(Failure::Unsupported("a few draws carry all the weight"));
         }

@@ -135,6 +135,10 @@ impl<'a> Proposal<'a> {
         Ok(Self { series, log_constant: fit.log_ratio + constant.value(), smoothed, cuts, tiles })
     }
 
+    pub fn tile_of(&self, k: usize) -> usize {
+        self.tiles.partition_point(|places| places.end <= k)
+    }
+
     /// A coordinate's sd given the state and the later sites.
     #[inline(always)]
     pub fn own_sd(&self, k: usize) -> f64 {

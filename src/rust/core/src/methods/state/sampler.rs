@@ -1,12 +1,10 @@
-//! Runs the independent replicates, and decides how many draws they get.
+//! Runs the replicates of a series, and its draws.
 
 use super::draws;
-use super::gradient::Sampled;
-use super::local::{Local, Running};
+use super::local::Local;
 use super::memory::{memory, span};
 use super::pilot::Pilot;
 use super::proposal::{Cloud, Proposal, Source};
-use super::terms::Terms;
 use super::windows::{log_mean, Windows};
 use crate::estimate::{Estimate, Job};
 use crate::failure::{check_room, Failure, Outcome};
@@ -16,38 +14,20 @@ use crate::interval::Interval;
 use crate::numeric::lanes::LANES;
 use crate::numeric::random::branch;
 use crate::numeric::tails::QUICK_ERROR;
-use crate::sampling::budget::{more_draws, TOLERANCE, USUAL_DRAWS};
+use crate::sampling::budget::Habit;
 use crate::sampling::hazards::Hazards;
-use crate::sampling::replicates::{in_waves, REPLICATES};
-use crate::sampling::weights::FEWEST_EFFECTIVE;
-use std::ops::RangeTo;
-use std::sync::Mutex;
+use crate::sampling::replicates::Replicates;
+use crate::sampling::tally::Sums;
+use crate::sampling::REPLICATES;
+use crate::score::band::Banded;
+use std::ops::{Range, RangeTo};
 
-/// A replicate has whole blocks.
-const FEWEST_DRAWS: usize = REPLICATES * LANES;
-/// A probability starts with this many draws.
-const FIRST_DRAWS: usize = 2048;
-/// The default number of draws times the coordinates drawn, at most.
-const BUDGET: usize = 500_000_000;
-/// Past the usual draws, a probability goes on until its error is under the larger of these two.
-const USABLE_ERROR: f64 = 0.007;
-const USABLE_ERROR_A_COORDINATE: f64 = 4e-6;
-/// It may then take this many times the usual draws, within this many times `BUDGET`.
-const MOST_TIMES_USUAL: usize = 8;
-const MOST_TIMES_BUDGET: usize = 4;
-/// In pursuit of the user's own tolerance, drawing may take about this long on one thread.
-const PATIENCE: f64 = 60.0;
 /// The lanes that a batch's states may fill, so that they stay in the nearest cache.
 const STATE_LANES: usize = 96;
 /// The lanes that a batch's paths may fill, where they are kept.
 const PATH_LANES: usize = 1 << 13;
 /// The lengths at which the dense path is affordable.
 const DENSE_SUITS: RangeTo<usize> = ..2001;
-
-/// The default number of draws when this many coordinates are drawn.
-pub fn usual_draws(drawn: usize) -> usize {
-    (1 << (BUDGET / drawn.max(1)).max(1).ilog2()).clamp(1024, USUAL_DRAWS)
-}
 
 /// The seconds of one draw. `work` is the multiplications in a step of the state.
 pub fn pass_seconds(places: usize, drawn: usize, work: usize) -> f64 {
@@ -69,7 +49,7 @@ pub struct Sampler<'a> {
 
 impl Sampler<'_> {
     /// In the order of the series, with the moments for the gradient in the matrix if that is wanted.
-    pub fn estimate(&self) -> Outcome<(Estimate, Option<Sampled>)> {
+    pub fn estimate(&self) -> Outcome<(Estimate, Option<Banded>)> {
         let (Self { proposal, job, .. }, wanted) = (*self, &self.job.wanted);
         let memory = memory(proposal, self.sites, job.watch)?;
         // The dense path's pivoted order gives several times smaller errors on a series that hardly forgets.
@@ -81,137 +61,76 @@ impl Sampler<'_> {
         {
             return Err(Failure::Unsupported("the series remembers most of its past"));
         }
-        let is_local = wanted.moments || wanted.gradient || !wanted.terms.is_empty();
-        let pilot = (is_local || wanted.draws > 0).then(|| Pilot::new(proposal, &memory, job)).transpose()?;
-        let (mut estimate, moments) = self.replicate(&memory, pilot.as_ref().filter(|_| is_local))?;
+        let pilot = (wanted.has_means() || wanted.draws > 0)
+            .then(|| Pilot::new(proposal, &memory, job))
+            .transpose()?;
+        let local = pilot.as_ref().filter(|_| wanted.has_means());
+        let local =
+            local.map(|pilot| Local::new(proposal, (self.intervals, self.variances, self.pulls), pilot, job));
+        let (mut estimate, moments) = self.replicate(&memory, local.transpose()?.as_ref())?;
         if let Some(pilot) = pilot.filter(|_| wanted.draws > 0) {
             draws::draw(proposal, self.intervals, &pilot, job, &mut estimate)?;
         }
         Ok((estimate, moments))
     }
 
-    fn drawn(&self) -> usize {
-        self.proposal.series.kinds.iter().filter(|kind| kind.is_drawn()).count()
-    }
-
-    /// The draws to start with, and the most.
-    fn budget(&self, usual: usize, is_local: bool) -> (usize, usize) {
-        let (Job { wanted, settings, .. }, series) = (self.job, self.proposal.series);
-        let affordable = (PATIENCE / pass_seconds(series.len(), self.drawn(), series.work())) as usize;
-        match settings.draws.map(|draws| draws.next_multiple_of(FEWEST_DRAWS)) {
-            _ if wanted.draws > 0 && !is_local => (FEWEST_DRAWS, FEWEST_DRAWS),
-            Some(draws) => (draws, draws),
-            None if wanted.smooth => (usual, usual),
-            None => {
-                let persistent = (MOST_TIMES_USUAL * usual)
-                    .min(1 << (MOST_TIMES_BUDGET * BUDGET / series.len()).max(usual).ilog2());
-                let (first, most) =
-                    if is_local { (usual, usual) } else { (usual.min(FIRST_DRAWS), persistent) };
-                (first, settings.tol.map_or(most, |_| 1 << affordable.clamp(most, 1 << 28).ilog2()))
-            }
-        }
-    }
-
-    /// Lengthens all replicates until the tolerance is met or the draws run out. With a pilot, it takes local means too.
-    fn replicate(&self, memory: &[f64], pilot: Option<&Pilot>) -> Outcome<(Estimate, Option<Sampled>)> {
-        let (Self { proposal, intervals, job, .. }, Job { wanted, settings, watch }) = (*self, self.job);
-        let (series, n, tiles) = (proposal.series, intervals.len(), proposal.tiles.len());
-        let local = pilot.filter(|_| wanted.moments || wanted.gradient);
-        let local = local.map(|pilot| Local::new(proposal, intervals, pilot, self.pulls, job)).transpose()?;
-        let terms = pilot.zip(wanted.functions.filter(|_| !wanted.terms.is_empty()));
-        let terms = terms
-            .map(|(pilot, own)| Terms::new(proposal, (intervals, self.variances), pilot, own, job))
-            .transpose()?;
-        let kept = if pilot.is_some() { n } else { 0 };
+    fn replicate(&self, memory: &[f64], local: Option<&Local>) -> Outcome<(Estimate, Option<Banded>)> {
+        let (Self { proposal, job, .. }, Job { wanted, settings, watch }) = (*self, self.job);
+        let (series, n, tiles) = (proposal.series, self.intervals.len(), proposal.tiles.len());
+        let kept = if local.is_some() { n } else { 0 };
         let most_blocks = (STATE_LANES / series.size).clamp(2, 32).min((PATH_LANES / kept.max(1)).max(2));
-        let size = kept * (6 + 3 * LANES * most_blocks) + 2 * local.as_ref().map_or(0, Local::products);
-        check_room((2 * size + 8 * REPLICATES * tiles + 10 * kept) as f64)?;
+        let size = 3 * kept * LANES * most_blocks;
+        check_room((2 * size + 8 * REPLICATES * tiles + local.map_or(0, |local| local.tally.size())) as f64)?;
 
-        let (hazards, usual) = (self.hazards(), usual_draws(self.drawn() + n / 8));
-        let ((mut total, most), mut done) = (self.budget(usual, pilot.is_some()), 0);
-        let fresh = || (Windows::new(tiles), terms.as_ref().map_or(Vec::new(), Terms::empty));
-        let mut sums: Vec<_> = (0..REPLICATES).map(|_| fresh()).collect();
-        let (mean, pooled) = loop {
-            watch.plan((total - done) / LANES);
-            let shared: Vec<_> = sums.iter_mut().map(Mutex::new).collect();
-            let extend = |r: usize| {
-                let (windows, pieces) = &mut **shared[r].lock().expect("each replicate has one task");
-                let (mut own, end) = (local.as_ref().map(Local::empty), total / FEWEST_DRAWS);
-                let room = |blocks: usize| {
-                    (
-                        Cloud::new(series, blocks, kept > 0, wanted.gradient),
-                        pilot.map(|pilot| Running::new(pilot, blocks)),
-                    )
-                };
-                let (mut cloud, mut running) = room(most_blocks.min(end - done / FEWEST_DRAWS));
-                for first in (done / FEWEST_DRAWS..end).step_by(most_blocks) {
-                    if end - first < cloud.blocks {
-                        (cloud, running) = room(end - first);
-                    }
-                    let source = Source::Lattice(branch(settings.seed, r), first * LANES);
-                    for tile in 0..tiles {
-                        proposal.draw(tile, &source, &mut cloud, watch)?;
-                        windows.add(tile, &cloud.logs);
-                        running.iter_mut().for_each(|running| running.add(tile, &cloud.logs));
-                    }
-                    if let Some(running) = &running {
-                        local
-                            .iter()
-                            .zip(&mut own)
-                            .try_for_each(|(local, own)| local.add(&cloud, running, own))?;
-                        terms.iter().try_for_each(|terms| terms.add(&cloud, running, pieces))?;
-                    }
-                    watch.advance(cloud.blocks)?;
-                }
-                Ok(own)
+        let extend = |r: usize, numbers: Range<usize>, (windows, sums): &mut (Windows, Option<Sums>)| {
+            let room = |first: usize| {
+                let blocks = most_blocks.min((numbers.end - first) / LANES);
+                (
+                    Cloud::new(series, blocks, kept > 0, wanted.gradient),
+                    local.map(|local| local.running(blocks)),
+                )
             };
-            // Only the spread of whole replicates is kept, so local sums cannot be lengthened and are made afresh.
-            let mut pooled = local.as_ref().map(Local::pool);
-            in_waves(REPLICATES, size, extend, |r, own| {
-                local
-                    .iter()
-                    .zip(&mut pooled)
-                    .zip(own)
-                    .for_each(|((local, pooled), own)| local.merge(pooled, r, &own))
-            })?;
-            let mean = log_mean(&Vec::from_iter(sums.iter().map(|own| &own.0)), memory, total);
-            let (error, goal) = (
-                mean.random_error + mean.bias + hazards.unseen(total),
-                settings.tol.unwrap_or(if total < usual {
-                    TOLERANCE
-                } else {
-                    USABLE_ERROR.max(USABLE_ERROR_A_COORDINATE * n as f64)
-                }),
-            );
-            if error <= goal || error.is_nan() || total >= most {
-                break (mean, pooled);
+            let (mut cloud, mut running) = room(numbers.start);
+            for first in numbers.clone().step_by(most_blocks * LANES) {
+                if numbers.end - first < cloud.blocks * LANES {
+                    (cloud, running) = room(first);
+                }
+                let source = Source::Lattice(branch(settings.seed, r), first);
+                for tile in 0..tiles {
+                    proposal.draw(tile, &source, &mut cloud, watch)?;
+                    windows.add(tile, &cloud.logs);
+                    running.iter_mut().for_each(|running| running.add(tile, &cloud.logs));
+                }
+                if let Some(((local, running), sums)) = local.zip(running.as_ref()).zip(sums.as_mut()) {
+                    local.add(&cloud, running, sums)?;
+                }
+                watch.advance(cloud.blocks * LANES)?;
             }
-            done = total;
-            if local.is_some() {
-                (done, sums) = (0, (0..REPLICATES).map(|_| fresh()).collect());
-            }
-            let cap = if total < usual { usual.min(most) } else { most };
-            total = more_draws(total, error, goal).min(cap);
+            Ok(())
         };
-        let random_error = mean.random_error + hazards.unseen(total);
+        let hazards = self.hazards();
+        let judge = |each: &[(Windows, Option<Sums>)], draws: usize| {
+            log_mean(&Vec::from_iter(each.iter().map(|replicate| &replicate.0)), memory, draws)
+                .completed(proposal.log_constant, hazards.unseen(draws))
+        };
+        let drawn = series.kinds.iter().filter(|kind| kind.is_drawn()).count();
+        let budget = Habit::series(n, drawn, pass_seconds(n, drawn, series.work()), job).budget(job);
+        let mut replicates =
+            Replicates::new(size, || (Windows::new(tiles), local.map(|local| local.tally.empty())));
+        let mean = replicates.run(&budget, watch, extend, judge)?;
+
+        let rounding = QUICK_ERROR * self.open_cuts() + 1e-11 * (mean.value - proposal.log_constant).abs();
         let mut estimate = Estimate {
-            log_probability: proposal.log_constant + mean.value,
-            error: random_error + mean.bias + QUICK_ERROR * self.open_cuts() + 1e-11 * mean.value.abs(),
-            random_error,
+            log_probability: mean.value,
+            error: mean.error() + rounding,
+            random_error: mean.random_error,
             unreliable: mean.each > 0.5,
             ..Estimate::default()
         };
-        let mut moments = None;
-        if let Some((local, pooled)) = local.zip(pooled) {
-            estimate.unreliable |=
-                local.describe(&pooled, 3.0 * hazards.unseen(total), &mut estimate) < FEWEST_EFFECTIVE;
-            moments = local.into_moments(pooled);
-        }
-        if let Some(terms) = terms {
-            let pieces = Vec::from_iter(sums.into_iter().map(|own| own.1));
-            estimate.expectations =
-                (0..wanted.terms.len()).map(|term| terms.expectation(term, &pieces)).collect();
-        }
+        let Some(local) = local else { return Ok((estimate, None)) };
+        let sums = replicates.each.into_iter().filter_map(|replicate| replicate.1).collect();
+        let pooled = local.tally.pool(sums, replicates.draws, hazards.unseen(replicates.draws));
+        let moments = local.describe(&pooled, &mut estimate)?;
         Ok((estimate, moments))
     }
 

@@ -13,7 +13,8 @@ use crate::numeric::random::Random;
 use crate::numeric::tails::tails;
 use crate::sampling::errors::pool;
 use crate::sampling::hazards::MISSED;
-use crate::sampling::replicates::{in_waves, REPLICATES};
+use crate::sampling::replicates::in_waves;
+use crate::sampling::REPLICATES;
 use crate::vectorised;
 
 #[derive(Clone, Copy)]

@@ -18,7 +18,7 @@ use crate::model::{Matrix, Role};
 use crate::numeric::random::branch;
 use crate::numeric::recycled;
 use crate::plan::Subject;
-use crate::sampling::replicates::REPLICATES;
+use crate::sampling::REPLICATES;
 use crate::structure::factored::Factored;
 use censored::Pool;
 use kriging::{Design, Kriging, GROUP};
