@@ -2,9 +2,8 @@
 
 use crate::reply::Reply;
 use crate::results::{draws, excursion, expectation, moments, probabilities};
-use tmvn_core::estimate::{Estimate, Family, Job, Settings, Wanted};
+use tmvn_core::estimate::{Estimate, Family, Job, Sampling, Settings, Wanted};
 use tmvn_core::failure::{Failure, Outcome};
-use tmvn_core::methods;
 use tmvn_core::model::{Matrix, Role};
 use tmvn_core::observable::{Functions, Scaled, Term};
 use tmvn_core::plan::{Description, Plan, Subject};
@@ -214,8 +213,7 @@ impl Call<'_> {
                         .zip(*coefficients)
                         .map(|(term, &c)| *term * Scaled::exact(c));
                     let mut total = terms.reduce(|a, b| a + b).unwrap_or(Scaled::exact(1.0));
-                    let is_random =
-                        methods::by_path(estimate.path).is_some_and(|own| own.has_only_random_error());
+                    let is_random = estimate.sampling == Sampling::Unbiased;
                     let mut bias = if is_random { 0.0 } else { total.at_scale(0.0).error };
                     if let Some((plan, functions)) = draws.as_ref().zip(job.wanted.functions) {
                         let average =

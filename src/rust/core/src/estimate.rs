@@ -16,6 +16,19 @@ pub enum Family {
     MonteCarlo,
 }
 
+/// What draws have to do with a result. Of several parts, the last kind here counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sampling {
+    #[default]
+    None,
+    /// The whole error changes with the seed, so that averaging runs reduces it.
+    Unbiased,
+    /// Part of the error would be there under any seed, as that of windows is.
+    Biased,
+    /// The same, and each draw is the end of a Markov chain. Those are costly, but independent of one another.
+    Chains,
+}
+
 /// `None` leaves a setting to the method.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
@@ -220,6 +233,7 @@ pub struct Estimate {
     /// The least exact method that ran.
     pub family: Family,
     pub path: &'static str,
+    pub sampling: Sampling,
     /// The Monte Carlo weights are degenerate or heavy-tailed.
     pub unreliable: bool,
     /// Half the log determinant of the covariance, where the method came by it.
@@ -251,6 +265,12 @@ pub struct Estimate {
 }
 
 impl Estimate {
+    /// Notes that the method of another result had a part in this one.
+    pub fn credit(&mut self, other: &Self) {
+        (self.family, self.path) = (self.family, self.path).max((other.family, other.path));
+        self.sampling = self.sampling.max(other.sampling);
+    }
+
     /// The part of `error` that another seed would repeat.
     pub fn bias(&self) -> f64 {
         if self.error.is_finite() {

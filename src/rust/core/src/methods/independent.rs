@@ -1,6 +1,6 @@
 //! Independent coordinates, in closed form.
 
-use super::method::{Case, Law, Method, Offer};
+use super::method::{Case, Extra, Law, Method, Offer};
 use crate::estimate::{Estimate, Family, Job, Marginal, Slopes};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
@@ -36,11 +36,8 @@ impl Method for Independent {
         "The coordinates are independent, so each has a closed form."
     }
 
-    fn gives_pairs(&self) -> bool {
-        true
-    }
-
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[Extra::Pairs])?;
         recursion(case.law)?;
         case.wanted.check_marginal()?;
         Ok(Offer::on_recursion(2e-7 * case.law.size() as f64))

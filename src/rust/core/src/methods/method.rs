@@ -1,6 +1,6 @@
 //! What the plan may ask of a method.
 
-use crate::estimate::{Estimate, Family, Job, Settings, Wanted};
+use crate::estimate::{Estimate, Family, Job, Sampling, Settings, Wanted};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::model::Role;
@@ -20,7 +20,37 @@ pub struct Case<'a> {
     pub settings: Settings,
 }
 
+/// The refusal of a method that answers another kind of question. It is never given as the reason why none would do.
+pub const OTHER_QUESTION: Failure = Failure::Unsupported("it answers another question");
+
+/// What only some methods give.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Extra {
+    /// `Wanted::pairs`. If `Wanted::in_matrix` is all that they are for, it may give that.
+    Pairs,
+    /// `Wanted::factor_slopes`.
+    FactorSlopes,
+}
+
 impl Case<'_> {
+    /// Declines the chance of leaving the box, and any extra but these.
+    pub fn check_box(&self, extras: &[Extra]) -> Outcome<()> {
+        let Wanted { complement, pairs, factor_slopes, .. } = self.wanted;
+        let lacks = |extra: Extra| !extras.contains(&extra);
+        if complement
+            || (pairs > 0 && lacks(Extra::Pairs))
+            || (factor_slopes.is_some() && lacks(Extra::FactorSlopes))
+        {
+            return Err(OTHER_QUESTION);
+        }
+        Ok(())
+    }
+
+    /// Declines all but the chance of leaving the box.
+    pub fn check_complement(&self) -> Outcome<()> {
+        self.wanted.complement.then_some(()).ok_or(OTHER_QUESTION)
+    }
+
     /// The free coordinates whose law is wanted. The others are only marginalised.
     pub fn predicted(&self) -> usize {
         if self.wanted.moments || self.wanted.draws > 0 {
@@ -65,15 +95,22 @@ pub struct Offer {
     pub trusts_recursion: bool,
     /// For one box on one thread, within a factor of ten. The cheapest offer in a family is tried first.
     pub seconds: f64,
+    pub sampling: Sampling,
+    /// For an exact method that may follow another: the error, over max(1, |log P|), that it can be counted on to reach.
+    pub reaches: Option<f64>,
 }
 
 impl Offer {
     pub fn on_recursion(seconds: f64) -> Self {
-        Self { conditioning: Conditioning::None, trusts_recursion: true, seconds }
+        Self { trusts_recursion: true, ..Self::on_entries(Conditioning::None, seconds) }
     }
 
     pub fn on_entries(conditioning: Conditioning, seconds: f64) -> Self {
-        Self { conditioning, trusts_recursion: false, seconds }
+        Self { conditioning, trusts_recursion: false, seconds, sampling: Sampling::None, reaches: None }
+    }
+
+    pub fn by(self, sampling: Sampling) -> Self {
+        Self { sampling, ..self }
     }
 }
 
@@ -92,42 +129,11 @@ pub trait Method: Sync {
         None
     }
 
-    /// Whether the whole error of its expectations changes with the seed, so that averaging runs reduces it.
-    fn has_only_random_error(&self) -> bool {
-        false
-    }
-
-    /// Whether its draws, and the covariance that it gets from them, come from a Markov chain each. Those are costly, but
-    /// independent of one another.
-    fn draws_by_chains(&self) -> bool {
-        false
-    }
-
-    /// Such a method is asked for the chance of leaving the box and for nothing else, and no other method is.
-    fn gives_complement(&self) -> bool {
-        false
-    }
-
-    /// Whether it can be asked for `Wanted::pairs`. If `Wanted::in_matrix` is all that they are for, it may give that.
-    fn gives_pairs(&self) -> bool {
-        false
-    }
-
-    /// Whether it can be asked for `Wanted::factor_slopes`.
-    fn gives_factor_slopes(&self) -> bool {
-        false
-    }
-
+    /// It begins with `Case::check_box` or `Case::check_complement`.
     fn offer(&self, case: &Case) -> Outcome<Offer>;
 
     /// `law` is what the offer's conditioning left.
     fn solve(&self, law: Law, intervals: &[Interval], job: &Job) -> Outcome<Estimate>;
-
-    /// Whether it is worth running when an earlier method has given `best`. Its result replaces that one if its `error`
-    /// or its `draw_bias` is smaller.
-    fn may_improve(&self, _best: &Estimate, _law: Law, _offer: &Offer, _job: &Job) -> bool {
-        false
-    }
 
     /// Half the log determinant of the covariance and its error, for when the method that answered had no need of it.
     fn log_volume(&self, _law: Law, _job: &Job) -> Outcome<Option<(f64, f64)>> {

@@ -1,5 +1,4 @@
-//! The ways of integrating a law over a box. Each is a `Method`, and none calls another. The other samplers
-//! borrow their points and their rules for errors from `montecarlo`.
+//! The ways of integrating a law over a box. Each is a `Method`, and none calls another.
 
 pub mod exits;
 mod factor;
@@ -7,7 +6,7 @@ mod hierarchical;
 mod independent;
 mod map;
 mod method;
-pub mod montecarlo;
+mod montecarlo;
 mod polytope;
 mod propagation;
 mod recursive;
@@ -16,7 +15,7 @@ mod sweep;
 #[cfg(test)]
 pub mod tests;
 
-pub use method::{Case, Conditioning, Law, Method, Offer};
+pub use method::{Case, Conditioning, Law, Method, Offer, OTHER_QUESTION};
 
 /// Every method. When a family that the user named cannot do a problem, its last member here gives the reason.
 pub const METHODS: &[&dyn Method] = &[
@@ -35,8 +34,3 @@ pub const METHODS: &[&dyn Method] = &[
     &map::Map,
     &montecarlo::Dense,
 ];
-
-/// The method that an estimate's `path` names. Shortcuts and closed forms have none.
-pub fn by_path(path: &str) -> Option<&'static dyn Method> {
-    METHODS.iter().copied().find(|method| method.path() == path)
-}

@@ -31,6 +31,7 @@ impl Method for Propagation {
     }
 
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[])?;
         recursion(case.law)?;
         case.wanted.check_marginal()?;
         if !case.wanted.approximate {

@@ -231,7 +231,6 @@ fn try_every_method(
         for wanted in questions
             .into_iter()
             .filter(|_| role == Role::Covariance || method.family() != Family::MonteCarlo)
-            .filter(|wanted| wanted.complement == method.gives_complement())
         {
             // Draws beyond the faces are meant for a box that is seldom left. These often are, so they need many more.
             let settings = if wanted.complement {

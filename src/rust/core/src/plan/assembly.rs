@@ -76,7 +76,7 @@ impl<'a> Assembly<'a> {
         whole.log_probability = log_probability;
         whole.error = weighed(old, whole.error) + weighed(new, part.bias());
         whole.random_error = weighed(old, whole.random_error).hypot(weighed(new, part.random_error));
-        (whole.family, whole.path) = (whole.family, whole.path).max((part.family, part.path));
+        whole.credit(&part);
         (whole.unreliable, whole.tree) = (whole.unreliable || part.unreliable, whole.tree.max(part.tree));
         whole.log_volume = whole.log_volume.zip(part.log_volume).map(|(a, b)| a + b);
         whole.volume_error += part.volume_error;

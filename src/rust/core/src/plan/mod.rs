@@ -1,13 +1,20 @@
-//! The recipe for a problem: choosing it, running it and assembling its results.
+//! Chooses how a problem is answered, runs that, and assembles the results. No other code chooses.
+//!
+//! `shortcut` says what needs no method, `recipe` orders the methods, and `fallback` says when a later one runs. Two
+//! questions can be put to the methods in several ways, which `complement` and `gradient` order.
 
 mod assembly;
 mod back_end;
+pub mod complement;
 mod description;
+mod fallback;
+pub mod gradient;
 mod groups;
 mod misfit;
 mod prepared;
 mod recipe;
 mod run;
+pub mod shortcut;
 #[cfg(test)]
 mod tests;
 

@@ -1,9 +1,9 @@
-//! Chooses which methods answer a problem, and in what order. No other code chooses.
+//! Chooses which methods answer a problem, and in what order.
 
 use crate::condition::pattern::Class;
-use crate::estimate::{Family, Job, Settings, Wanted};
+use crate::estimate::{Family, Job, Sampling, Settings};
 use crate::failure::{Failure, Outcome};
-use crate::methods::{Case, Law, Method, Offer, METHODS};
+use crate::methods::{Case, Law, Method, Offer, METHODS, OTHER_QUESTION};
 use crate::model::{Matrix, Role};
 use crate::structure::parts::{Part, Structure};
 use crate::tolerance::BY_RANK;
@@ -96,6 +96,11 @@ impl Recipe {
         self.parts.iter().any(|candidates| candidates[0].method.family() == Family::MonteCarlo)
     }
 
+    /// What draws would have to do with the first candidates' results.
+    pub fn samplings(&self) -> impl Iterator<Item = Sampling> + '_ {
+        self.parts.iter().map(|candidates| candidates[0].offer.sampling)
+    }
+
     /// The cost of the first candidates.
     pub fn seconds(&self) -> f64 {
         self.parts.iter().map(|candidates| candidates[0].offer.seconds).sum()
@@ -107,16 +112,10 @@ fn candidates(case: &Case) -> Outcome<Vec<Candidate>> {
     let allowed =
         |family: Family| case.settings.family.map_or(family != Family::Hierarchical, |named| named == family);
     let (mut found, mut refusal) = (Vec::new(), Failure::Unsupported("no method takes it"));
-    let Wanted { complement, pairs, factor_slopes, covariance, in_matrix, .. } = case.wanted;
-    let asked = METHODS
-        .iter()
-        .filter(|method| method.gives_complement() == complement && (method.gives_pairs() || pairs == 0))
-        .filter(|method| method.gives_factor_slopes() || factor_slopes.is_none())
-        // A covariance from chains is too rough for a gradient.
-        .filter(|method| !(method.draws_by_chains() && covariance && in_matrix));
-    for &method in asked.filter(|method| allowed(method.family())) {
+    for &method in METHODS.iter().filter(|method| allowed(method.family())) {
         match method.offer(case) {
             Ok(offer) => found.push(Candidate { method, offer }),
+            Err(failure) if failure == OTHER_QUESTION => {}
             // A limit that was passed says more than a method that does not apply.
             Err(Failure::Unsupported(_)) if !matches!(refusal, Failure::Unsupported(_)) => {}
             Err(failure) => refusal = failure,

@@ -1,6 +1,7 @@
 //! Runs a recipe: folds the repeats, and for each part conditions and tries its methods in turn.
 
 use super::assembly::Assembly;
+use super::fallback::{is_better, is_worth_trying};
 use super::misfit::add_misfit;
 use super::recipe::{Candidate, Recipe, Subject};
 use crate::condition::covariance::{Covariance, Reduction};
@@ -116,14 +117,10 @@ impl Plan {
             };
             match &best {
                 Err(Failure::Unsupported(_)) => best = attempt(),
-                Ok(earlier) if candidate.method.may_improve(earlier, law, &candidate.offer, job) => {
-                    match attempt() {
-                        Ok(later) if later.error < earlier.error || later.draw_bias < earlier.draw_bias => {
-                            best = Ok(later)
-                        }
-                        _ => job.watch.check()?,
-                    }
-                }
+                Ok(earlier) if is_worth_trying(&candidate.offer, earlier, job) => match attempt() {
+                    Ok(later) if is_better(&later, earlier) => best = Ok(later),
+                    _ => job.watch.check()?,
+                },
                 Ok(_) | Err(_) => {}
             }
         }
@@ -148,7 +145,12 @@ impl Plan {
     ) -> Outcome<Estimate> {
         let solve = |part: &Part, intervals: &[Interval], job: &Job| {
             let estimate = method.solve(Law { part, ..law }, intervals, job)?;
-            Ok(Estimate { family: method.family(), path: method.path(), ..estimate })
+            Ok(Estimate {
+                family: method.family(),
+                path: method.path(),
+                sampling: offer.sampling,
+                ..estimate
+            })
         };
         let mut estimate = match offer.conditioning {
             // A method that takes observed values as they come leaves their results to be filled in.

@@ -13,10 +13,6 @@ use crate::{lanes, vectorised};
 pub const PATH: &str = "density";
 pub const REASON: &str = "Every value is observed, so one factorisation serves all rows.";
 
-/// Fewer rows than this are left to the plan, unless it would have to mix over a scale.
-const FEWEST_ROWS: usize = 8;
-/// The largest order that is taken: of a matrix that is sparse or has a recursion, and of any other.
-const LARGEST: [usize; 2] = [300, 1000];
 /// A matrix that magnifies rounding to more than this is left to the plan, whose bound is sharper.
 const ROUGHEST: f64 = 1e-9;
 
@@ -31,20 +27,6 @@ pub struct Densities {
 }
 
 impl Densities {
-    /// Whether the job is for the likelihood alone, of rows in which all is observed.
-    pub fn suit(problem: &Problem, boxes: usize, df: Option<f64>, job: &Job) -> bool {
-        let (n, subject) = (problem.size(), problem.subject);
-        let is_quick =
-            subject.matrix.is_sparse() || subject.structure.parts.iter().all(|part| part.exact.is_some());
-        job.wanted.smooth
-            && !job.wanted.gradient
-            && job.settings.family.is_none()
-            && job.settings.neighbours.is_none()
-            && (boxes >= FEWEST_ROWS.max(n / 16) || (df.is_some() && n <= LARGEST[0]))
-            && n <= LARGEST[usize::from(!is_quick)]
-            && (std::ptr::eq(problem.lower, problem.upper) || problem.lower == problem.upper)
-    }
-
     pub fn new(problem: &Problem, df: Option<f64>, job: &Job) -> Outcome<Option<Self>> {
         let (n, matrix, role) = (problem.size(), problem.subject.matrix, problem.subject.role);
         let factor = match dense::cholesky(matrix.to_dense(job.watch)?, job.watch) {

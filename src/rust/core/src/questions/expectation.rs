@@ -1,7 +1,7 @@
 //! The expectation of a function of the whole vector, as a mean over draws.
 
 use super::problem::Problem;
-use crate::estimate::{Estimate, Job, Settings, Wanted};
+use crate::estimate::{Estimate, Job, Sampling, Settings, Wanted};
 use crate::failure::{Failure, Outcome};
 use crate::numeric::random::branch;
 use crate::observable::{Functions, Scaled};
@@ -54,7 +54,7 @@ impl Problem<'_> {
         let one = Job { wanted: Wanted { draws: 1, ..Wanted::default() }, ..*job };
         let by_chains = self
             .recipe(&one)
-            .is_ok_and(|recipe| recipe.parts.iter().any(|part| part[0].method.draws_by_chains()));
+            .is_ok_and(|recipe| recipe.samplings().any(|sampling| sampling == Sampling::Chains));
         let usual = USUAL_DRAWS.min(batch) / if by_chains { CHAIN_COST } else { 1 };
         let count = job.settings.draws.unwrap_or(usual.max(200));
         let wanted = Wanted { draws: batch.min(count), ..Wanted::default() };

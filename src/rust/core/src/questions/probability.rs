@@ -10,6 +10,7 @@ use crate::estimate::{Estimate, Family, Job, Slopes};
 use crate::failure::{check_size, Failure, Outcome};
 use crate::numeric::lanes::LANES;
 use crate::numeric::parallel;
+use crate::plan::shortcut::takes_densities;
 use crate::plan::{Plan, Subject};
 
 /// The boxes are cut into about this many tasks, and only a task's current box has a whole estimate.
@@ -48,9 +49,14 @@ impl Problem<'_> {
         first.map(|row| row.plan(job)).transpose()
     }
 
+    fn takes_densities(&self, boxes: usize, df: Option<f64>, job: &Job) -> bool {
+        takes_densities(self.subject, boxes, df.is_some(), job)
+            && (std::ptr::eq(self.lower, self.upper) || self.lower == self.upper)
+    }
+
     /// What is tried before the plan.
     pub fn shortcut(&self, boxes: usize, df: Option<f64>, job: &Job) -> Option<Shortcut> {
-        if Densities::suit(self, boxes, df, job) {
+        if self.takes_densities(boxes, df, job) {
             let seconds = 1e-8 + 1e-10 * (self.size() as f64).powi(2);
             return Some(Shortcut { path: densities::PATH, reason: densities::REASON, seconds });
         }
@@ -66,7 +72,7 @@ impl Problem<'_> {
         by_columns: bool,
         job: &Job,
     ) -> Outcome<Option<Probabilities>> {
-        let densities = Densities::suit(self, boxes, df, job).then(|| Densities::new(self, df, job));
+        let densities = self.takes_densities(boxes, df, job).then(|| Densities::new(self, df, job));
         let strides = if by_columns { [1, boxes] } else { [self.size(), 1] };
         let fill = |densities: Densities| {
             Probabilities::by_runs(boxes, (0, LANES), job, |run| {

@@ -44,11 +44,8 @@ impl Method for LastExit {
         "The law is a chain, so the sweep adds up the chance that each coordinate is the last to leave, in O(N)."
     }
 
-    fn gives_complement(&self) -> bool {
-        true
-    }
-
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_complement()?;
         chain(case.law).map(|recursion| Offer::on_recursion(4e-5 * recursion.size() as f64))
     }
 

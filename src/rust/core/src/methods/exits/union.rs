@@ -5,7 +5,7 @@
 //! column of the covariance, so each batch of unconditional draws, and its mirror image, serves many faces.
 
 use super::faces::{Face, Faces};
-use crate::estimate::{Estimate, Family, Job};
+use crate::estimate::{Estimate, Family, Job, Sampling};
 use crate::failure::{check_room, check_size, Outcome};
 use crate::interval::Interval;
 use crate::linalg::simulator::{Simulator, LARGEST_DENSE};
@@ -70,11 +70,9 @@ impl Method for Union {
         Some("no recursion")
     }
 
-    fn gives_complement(&self) -> bool {
-        true
-    }
-
-    fn offer(&self, Case { law, bounded, settings, .. }: &Case) -> Outcome<Offer> {
+    fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_complement()?;
+        let Case { law, bounded, settings, .. } = case;
         let dense = match law.role {
             Role::Covariance if large_kernel(*law, *bounded, settings.neighbours).is_some() => 0,
             Role::Covariance => *bounded,
@@ -86,7 +84,8 @@ impl Method for Union {
         Ok(Offer::on_entries(
             Conditioning::None,
             0.1 + 1e-4 * *bounded as f64 + 2e-11 * (dense as f64).powi(3),
-        ))
+        )
+        .by(Sampling::Biased))
     }
 
     fn solve(&self, law: Law, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {

@@ -12,11 +12,10 @@ mod sampled;
 mod terms;
 mod two;
 
-use super::method::{Case, Conditioning, Law, Method, Offer};
-use super::montecarlo::is_poor;
+use super::method::{Case, Conditioning, Extra, Law, Method, Offer};
 use super::recursive::finish;
 use crate::either_rank;
-use crate::estimate::{Estimate, FactorNumbers, Family, Job};
+use crate::estimate::{Estimate, FactorNumbers, Family, Job, Sampling};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::numeric::parallel;
@@ -51,11 +50,8 @@ impl Method for FactorPath {
         "The coordinates are independent given a few factors, which are integrated out."
     }
 
-    fn gives_factor_slopes(&self) -> bool {
-        true
-    }
-
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[Extra::FactorSlopes])?;
         let (count, n) = (latent(case.law)?.count(), case.law.size() as f64);
         Ok(match count {
             1 => case.wanted.check_marginal().map(|()| Offer::on_recursion(3e-6 * n))?,
@@ -166,12 +162,13 @@ impl Method for SampledFactors {
     }
 
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[])?;
         let (count, n) = (latent(case.law)?.count(), case.law.size());
         let seconds = sampled::SECONDS * (n * case.settings.draws.unwrap_or(usual_draws(n))) as f64;
         match count {
             1 => Err(Failure::Unsupported("one factor is integrated however sharp its edges")),
-            2 => Ok(Offer::on_recursion(seconds)),
-            _ => Ok(Offer::on_entries(Conditioning::None, seconds)),
+            2 => Ok(Offer::on_recursion(seconds).by(Sampling::Biased)),
+            _ => Ok(Offer::on_entries(Conditioning::None, seconds).by(Sampling::Biased)),
         }
     }
 
@@ -188,9 +185,5 @@ impl Method for SampledFactors {
             job,
             estimate,
         ))
-    }
-
-    fn may_improve(&self, best: &Estimate, _: Law, _: &Offer, job: &Job) -> bool {
-        is_poor(best, job)
     }
 }

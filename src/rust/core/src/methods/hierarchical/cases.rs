@@ -31,6 +31,7 @@ impl Method for Hierarchical {
     }
 
     fn offer(&self, case: &method::Case) -> Outcome<Offer> {
+        case.check_box(&[])?;
         recursion(case.law)?;
         if case.wanted.moments || case.wanted.gradient || case.wanted.draws > 0 {
             return Err(Failure::Unsupported(

@@ -12,9 +12,8 @@ mod sampler;
 mod scores;
 mod windows;
 
-use super::method::{Case, Conditioning, Law, Method, Offer};
-use super::montecarlo::is_poor;
-use crate::estimate::{Estimate, Family, Job, Wanted};
+use super::method::{Case, Conditioning, Extra, Law, Method, Offer, OTHER_QUESTION};
+use crate::estimate::{Estimate, Family, Job, Sampling, Wanted};
 use crate::failure::{check_size, Failure, Outcome};
 use crate::gaussian::map::field::TOO_SMOOTH;
 use crate::gaussian::map::layout::{Layout, KEPT};
@@ -43,16 +42,13 @@ impl Method for Map {
         "The matrix has no structure of rank 1 or 2, but each coordinate depends mostly on those near it."
     }
 
-    fn draws_by_chains(&self) -> bool {
-        true
-    }
-
-    fn gives_pairs(&self) -> bool {
-        true
-    }
-
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[Extra::Pairs])?;
         let Case { law, wanted, settings, .. } = case;
+        // A covariance from chains is too rough for a gradient.
+        if wanted.covariance && wanted.in_matrix {
+            return Err(OTHER_QUESTION);
+        }
         let n = case.observed + case.bounded + case.predicted();
         // A chain takes about a hundred passes.
         let chains = wanted.draws + if wanted.covariance { 4096 } else { 0 };
@@ -65,7 +61,8 @@ impl Method for Map {
             Role::Precision if Factored::stays_sparse(law.matrix, law.size()) => {
                 let conditioning =
                     if case.observed > 0 { Conditioning::Precision } else { Conditioning::None };
-                Ok(Offer::on_entries(conditioning, law.size() as f64 * (1e-4 + 1.5e-8 * passes)))
+                Ok(Offer::on_entries(conditioning, law.size() as f64 * (1e-4 + 1.5e-8 * passes))
+                    .by(Sampling::Chains))
             }
             Role::Covariance if law.matrix.has_sites() => {
                 case.check_whole()?;
@@ -79,7 +76,8 @@ impl Method for Map {
                 } else {
                     (HANDICAP, 2e-4)
                 };
-                Ok(Offer::on_entries(Conditioning::None, handicap + n as f64 * (setup + 3e-8 * passes)))
+                Ok(Offer::on_entries(Conditioning::None, handicap + n as f64 * (setup + 3e-8 * passes))
+                    .by(Sampling::Chains))
             }
             Role::Covariance | Role::Precision => {
                 Err(Failure::Unsupported("the matrix has neither sites nor a sparse inverse"))
@@ -105,10 +103,6 @@ impl Method for Map {
             }
         }
         outcome
-    }
-
-    fn may_improve(&self, best: &Estimate, _: Law, _: &Offer, job: &Job) -> bool {
-        is_poor(best, job)
     }
 
     /// The determinant is in the density at the mean.

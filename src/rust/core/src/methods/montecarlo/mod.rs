@@ -12,13 +12,13 @@ mod sampler;
 mod tilting;
 
 use super::method::{Case, Conditioning, Law, Method, Offer};
-use crate::estimate::{Estimate, Family, Job};
+use crate::estimate::{Estimate, Family, Job, Sampling};
 use crate::failure::{check_room, check_size, Failure, Outcome};
 use crate::interval::Interval;
 use crate::model::Role;
 use crate::numeric::sparse::places;
 use crate::observable::Factor;
-use crate::sampling::budget::{PATIENCE, TOLERANCE, USUAL_DRAWS};
+use crate::sampling::budget::USUAL_DRAWS;
 use crate::structure::factored::Factored;
 use dense::{DenseFit, Order};
 use local::Local;
@@ -55,11 +55,8 @@ impl Method for Dense {
         Some("dense")
     }
 
-    fn has_only_random_error(&self) -> bool {
-        true
-    }
-
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[])?;
         let (Case { law, wanted, settings, .. }, involved) = (case, case.observed + case.bounded);
         if law.role == Role::Precision && Factored::stays_sparse(law.matrix, law.size()) && !wanted.covariance
         {
@@ -83,7 +80,8 @@ impl Method for Dense {
         Ok(Offer::on_entries(
             conditioning,
             if is_unwanted { f64::INFINITY } else { closed_form + integration },
-        ))
+        )
+        .by(Sampling::Unbiased))
     }
 
     fn solve(&self, law: Law, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
@@ -101,19 +99,6 @@ impl Method for Dense {
         let choice = scan.filter(|scan| scan.spread < SCAN_WINS * usual.spread).unwrap_or(usual);
         estimate(&choice, job)
     }
-
-    /// Vecchia's approximation can fail on a very smooth kernel, whose low rank suits this method.
-    fn may_improve(&self, best: &Estimate, _: Law, offer: &Offer, job: &Job) -> bool {
-        let is_biased =
-            best.unreliable || best.bias() > 0.3f64.max(3.0 * best.random_error) || best.draw_bias > 0.1;
-        is_poor(best, job) || (best.family == Family::MonteCarlo && is_biased && offer.seconds < PATIENCE)
-    }
-}
-
-/// Whether an exact method has done worse than Monte Carlo may.
-pub fn is_poor(best: &Estimate, job: &Job) -> bool {
-    let allowed = job.settings.tolerance(1e-6).at(best.log_probability).clamp(TOLERANCE, 1e6);
-    best.family != Family::MonteCarlo && best.error > allowed
 }
 
 fn estimate(Choice { family, proposal, .. }: &Choice, job: &Job) -> Outcome<Estimate> {

@@ -40,6 +40,7 @@ impl Method for PolytopePath {
     }
 
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[])?;
         if case.law.size() > MOST_ROWS {
             return Err(Failure::Unsupported("the matrix has no structure of rank 1 or 2"));
         }
@@ -51,7 +52,8 @@ impl Method for PolytopePath {
         } else {
             2e-3 * case.law.size() as f64
         };
-        Ok(Offer::on_entries(Conditioning::None, seconds))
+        let reaches = Some(tolerance(case.law).max(1e-10));
+        Ok(Offer { reaches, ..Offer::on_entries(Conditioning::None, seconds) })
     }
 
     fn solve(&self, law: Law, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
@@ -77,12 +79,6 @@ impl Method for PolytopePath {
             }
             outcome => outcome,
         }
-    }
-
-    /// A dense matrix near correlation 1 fits its recursion poorly, and a polytope starts from the entries.
-    fn may_improve(&self, best: &Estimate, law: Law, _: &Offer, job: &Job) -> bool {
-        !best.error.is_finite()
-            || best.error > job.settings.tolerance(tolerance(law).max(1e-10)).at(best.log_probability)
     }
 }
 

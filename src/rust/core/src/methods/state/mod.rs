@@ -13,9 +13,8 @@ mod proposal;
 mod sampler;
 mod windows;
 
-use super::method::{Case, Conditioning, Law, Method, Offer};
-use super::montecarlo::is_poor;
-use crate::estimate::{Estimate, Family, Job};
+use super::method::{Case, Conditioning, Extra, Law, Method, Offer};
+use crate::estimate::{Estimate, Family, Job, Sampling};
 use crate::failure::{check_size, Failure, Outcome};
 use crate::gaussian::series::filter::{Kind, Series};
 use crate::gaussian::series::form::Form;
@@ -55,11 +54,8 @@ impl Method for State {
         Some("a series with an exact state")
     }
 
-    fn gives_pairs(&self) -> bool {
-        true
-    }
-
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[Extra::Pairs])?;
         case.check_whole()?;
         let (Case { law, wanted, settings, bounded, .. }, n) = (case, case.law.size());
         if wanted.covariance {
@@ -83,7 +79,7 @@ impl Method for State {
         let seconds = smoothing * if *bounded > 0 { ROUNDS } else { 2.0 }
             + passes as f64 * sampler::pass_seconds(n, bounded + predicted, work)
             + if is_second { HANDICAP } else { 0.0 };
-        Ok(Offer::on_entries(Conditioning::None, seconds))
+        Ok(Offer::on_entries(Conditioning::None, seconds).by(Sampling::Biased))
     }
 
     fn solve(&self, law: Law, intervals: &[Interval], job: &Job) -> Outcome<Estimate> {
@@ -124,10 +120,6 @@ impl Method for State {
             return Err(Failure::Unsupported("a few draws carry all the weight"));
         }
         Ok(in_order(estimate, &Vec::from_iter(place.into_iter().flatten())))
-    }
-
-    fn may_improve(&self, best: &Estimate, _: Law, _: &Offer, job: &Job) -> bool {
-        is_poor(best, job)
     }
 
     fn log_volume(&self, law: Law, job: &Job) -> Outcome<Option<(f64, f64)>> {

@@ -15,7 +15,7 @@ mod surface;
 mod upward;
 mod verdict;
 
-use super::method::{Case, Conditioning, Law, Method, Offer};
+use super::method::{Case, Conditioning, Extra, Law, Method, Offer};
 use super::recursive::finish;
 use crate::either_rank;
 use crate::ep::chain::RoughPosterior;
@@ -64,11 +64,8 @@ impl Method for MarkovPath {
         "Each coordinate depends on one other, so the sweep integrates them in O(N)."
     }
 
-    fn gives_pairs(&self) -> bool {
-        true
-    }
-
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[Extra::Pairs])?;
         markov_recursion(case.law)?;
         case.wanted.check_marginal()?;
         check_room((NUMBERS_A_STEP[0] * case.law.size()) as f64)?;
@@ -107,11 +104,8 @@ impl Method for GeneralPath {
         "The matrix has a recursion on at most two numbers, which the sweep integrates in O(N)."
     }
 
-    fn gives_pairs(&self) -> bool {
-        true
-    }
-
     fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[Extra::Pairs])?;
         let (recursion, n) = (&case.law.exact()?.recursion, case.law.size());
         if case.wanted.pairs > 0 && !either_rank!(recursion, r => r.parents.is_chain()) {
             return Err(Failure::Unsupported("it gives pairs only along a chain"));

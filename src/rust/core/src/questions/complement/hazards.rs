@@ -12,14 +12,13 @@ use crate::interval::Interval;
 use crate::methods::exits::{Face, Faces};
 use crate::model::{Matrix, Role};
 use crate::numeric::parallel;
+use crate::plan::complement::EXACT;
 use crate::plan::{Plan, Recipe, Subject};
 use crate::structure::factored::Factored;
 use crate::structure::parts::Structure;
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hasher};
 
-/// The default tolerance of log(1 - P) on the exact methods, relative to max(1, |log(1 - P)|).
-pub const EXACT: f64 = 1e-10;
 /// What may be left out, as a share of the sum of the faces' chances.
 const NEGLIGIBLE: f64 = 1e-11;
 /// A path may come from any of this many of the nearest coordinates that are kept.

@@ -9,6 +9,7 @@ use crate::model::{Matrix, Role};
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::plackett::{inverse, Mass, Planes, Square, Standard, MOST};
+use crate::plan::shortcut::takes_formulas;
 use crate::tolerance::{Tolerance, BY_RANK};
 use crate::vectorised;
 
@@ -43,11 +44,9 @@ impl Direct {
     /// `None` unless the job is for a probability or a likelihood, leaves the method open, and has a small matrix that is
     /// symmetric and safely definite.
     #[inline]
-    pub fn new(matrix: &Matrix, role: Role, Job { wanted, settings, .. }: &Job) -> Option<Self> {
-        let n = matrix.size();
-        let is_plain =
-            wanted.check_marginal().is_ok() && !(wanted.moments || wanted.volume || wanted.approximate);
-        if n > MOST || !is_plain || settings.family.is_some() {
+    pub fn new(matrix: &Matrix, role: Role, job: &Job) -> Option<Self> {
+        let (n, Job { wanted, settings, .. }) = (matrix.size(), job);
+        if !takes_formulas(n, job) {
             return None;
         }
         let mut entries = [[0.0; MOST]; MOST];

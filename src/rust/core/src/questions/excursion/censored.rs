@@ -2,10 +2,9 @@
 
 use super::kriging::{Group, BLOCKS, GROUP};
 use crate::condition::pattern::pattern;
-use crate::estimate::{Family, Job, Settings, Wanted};
+use crate::estimate::{Family, Job, Sampling, Settings, Wanted};
 use crate::failure::Outcome;
 use crate::interval::Interval;
-use crate::methods::by_path;
 use crate::model::subset::Subset;
 use crate::model::{Matrix, Role};
 use crate::numeric::lanes::{Lanes, LANES};
@@ -84,7 +83,7 @@ fn draw_at(
         };
         pool.groups.extend((0..count).map(|g| at.iter().map(|&k| group(g, k)).collect()));
         // Draws that were resampled from a weighted pool also carry its noise.
-        let by_chains = by_path(estimate.path).is_some_and(|method| method.draws_by_chains());
+        let by_chains = estimate.sampling == Sampling::Chains;
         let repeats = estimate.pool.filter(|_| !by_chains).map_or(0.0, |size| draws.nrows() as f64 / size);
         pool.widening = pool.widening.max((1.0 + repeats).sqrt());
         (pool.bias, pool.family) = (pool.bias.max(estimate.draw_bias), pool.family.max(estimate.family));

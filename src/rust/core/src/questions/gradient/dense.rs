@@ -5,15 +5,15 @@
 //! those that are not free. For a precision the sign changes, T is the regression of all coordinates on those, and F is
 //! the covariance that they explain.
 
-use super::{check_square, relative_error, Found, Route};
+use super::{relative_error, Found};
 use crate::condition::pattern::{pattern, Class};
-use crate::estimate::{Estimate, Job, Settings, Wanted};
+use crate::estimate::{Estimate, Job};
 use crate::failure::{check_room, Failure, Outcome};
 use crate::model::{Matrix, Role};
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::sparse::places;
 use crate::numeric::{dense, pivot};
-use crate::plan::{Plan, Recipe};
+use crate::plan::Plan;
 use crate::questions::problem::Problem;
 use crate::score::{Collector, Derivatives, Errors, Runs};
 use crate::vectorised;
@@ -23,42 +23,22 @@ use faer::Mat;
 /// The columns of the gradient that are computed together.
 const WIDTH: usize = 12 * LANES;
 
-struct ByCovariance<'a> {
-    plan: Plan,
-    job: Job<'a>,
-    /// That of the latest box.
-    inverse: Option<Inverse>,
-}
-
-pub fn route<'a>(problem: &Problem<'a>, _: &Recipe, job: &Job<'a>) -> Outcome<Box<dyn Route + 'a>> {
-    check_square(problem.size())?;
-    let (wanted, settings) =
-        (Wanted { covariance: true, ..job.wanted }, Settings { neighbours: None, ..job.settings });
-    let job = Job { wanted, settings, ..*job };
-    Ok(Box::new(ByCovariance { plan: problem.plan(&job)?, job, inverse: None }))
-}
-
-impl Route for ByCovariance<'_> {
-    fn plan(&self) -> &Plan {
-        &self.plan
-    }
-
-    fn gradient(&mut self, problem: &Problem) -> Outcome<Found> {
-        let (classes, watch) = (pattern(problem.bounds(), &[]), self.job.watch);
-        let known = self.inverse.take().filter(|own| own.classes == classes);
-        let inverse = self.inverse.insert(known.map_or_else(|| Inverse::new(problem, classes, watch), Ok)?);
-        let mut estimate = problem.solve_centred(&self.plan, &self.job)?;
-        let place = places(&inverse.given, problem.size());
-        let sd = |k: usize| place[k].map_or(f64::INFINITY, |i| inverse.precision[(i, i)].sqrt().recip());
-        let relative = inverse.rounding + relative_error(&estimate, sd);
-        let matrix = inverse.gradient(problem.subject.matrix, &estimate, relative, watch)?;
-        inverse.add_slope_errors(&mut estimate, relative, watch)?;
-        Ok(Found::new(matrix, estimate, relative))
-    }
+/// `latest` is that of the box before.
+pub fn gradient(latest: &mut Option<Inverse>, problem: &Problem, plan: &Plan, job: &Job) -> Outcome<Found> {
+    let (classes, watch) = (pattern(problem.bounds(), &[]), job.watch);
+    let known = latest.take().filter(|own| own.classes == classes);
+    let inverse = latest.insert(known.map_or_else(|| Inverse::new(problem, classes, watch), Ok)?);
+    let mut estimate = problem.solve_centred(plan, job)?;
+    let place = places(&inverse.given, problem.size());
+    let sd = |k: usize| place[k].map_or(f64::INFINITY, |i| inverse.precision[(i, i)].sqrt().recip());
+    let relative = inverse.rounding + relative_error(&estimate, sd);
+    let matrix = inverse.gradient(problem.subject.matrix, &estimate, relative, watch)?;
+    inverse.add_slope_errors(&mut estimate, relative, watch)?;
+    Ok(Found::new(matrix, estimate, relative))
 }
 
 /// What boxes of one pattern share.
-struct Inverse {
+pub struct Inverse {
     classes: Vec<Class>,
     /// The coordinates that are not free, and those that are bounded.
     given: Vec<usize>,

@@ -1,58 +1,30 @@
 //! The gradient in the covariance of a factor model, from the nodes that integrate its factors. It costs O(N) where the
 //! spec's parameters are the very variances and loadings, and otherwise O(N^2).
 
-use super::{check_square, relative_error, Found, Route, OTHER_ROUTE};
-use crate::estimate::{FactorNumbers, Job, Wanted};
+use super::{relative_error, Found};
+use crate::estimate::Job;
 use crate::failure::Outcome;
-use crate::model::{Matrix, Role};
+use crate::model::Matrix;
 use crate::numeric::lanes::{Lanes, LANES};
-use crate::plan::{Plan, Recipe};
+use crate::plan::Plan;
 use crate::questions::problem::Problem;
 use crate::score::{Collector, Derivatives, Errors, Runs};
 use crate::watch::Watch;
 use crate::{lanes, vectorised};
 use faer::Mat;
 
-struct ByFactors<'a>(Plan, Job<'a>);
-
-pub fn route<'a>(problem: &Problem<'a>, _: &Recipe, job: &Job<'a>) -> Outcome<Box<dyn Route + 'a>> {
-    let (subject, n) = (problem.subject, problem.size());
-    let [part] = &subject.structure.parts[..] else { return Err(OTHER_ROUTE) };
-    let found = &part
-        .latent()
-        .filter(|_| subject.role == Role::Covariance && part.indices.len() == n)
-        .ok_or(OTHER_ROUTE)?
-        .loadings;
-    let kernel = subject.matrix.kernel().filter(|kernel| kernel.has_factor_parameters());
-    let numbers =
-        if kernel.is_some_and(|own| own.loadings().as_ref() == Some(found)) && part.indices.is_sorted() {
-            FactorNumbers::VariancesAndLoadings
-        } else {
-            check_square(n)?;
-            FactorNumbers::Entries
-        };
-    let job = Job { wanted: Wanted { moments: true, factor_slopes: Some(numbers), ..job.wanted }, ..*job };
-    Ok(Box::new(ByFactors(problem.plan(&job)?, job)))
-}
-
-impl Route for ByFactors<'_> {
-    fn plan(&self) -> &Plan {
-        &self.0
-    }
-
-    fn gradient(&mut self, problem: &Problem) -> Outcome<Found> {
-        let mut estimate = problem.solve_centred(&self.0, &self.1)?;
-        let relative =
-            relative_error(&estimate, |k| estimate.marginals[k].variance.sqrt()).max(100.0 * estimate.error);
-        let (values, errors): (_, Vec<f64>) =
-            estimate.factor_slopes.iter().map(|&[slope, size]| (slope, relative * size)).unzip();
-        let order = &problem.subject.structure.parts[0].indices;
-        let matrix = match estimate.entry_slopes.take() {
-            Some(slopes) => collect(problem.subject.matrix, order, (&slopes, &errors), self.1.watch)?,
-            None => Derivatives { values, errors },
-        };
-        Ok(Found::new(matrix, estimate, relative))
-    }
+pub fn gradient(problem: &Problem, plan: &Plan, job: &Job) -> Outcome<Found> {
+    let mut estimate = problem.solve_centred(plan, job)?;
+    let relative =
+        relative_error(&estimate, |k| estimate.marginals[k].variance.sqrt()).max(100.0 * estimate.error);
+    let (values, errors): (_, Vec<f64>) =
+        estimate.factor_slopes.iter().map(|&[slope, size]| (slope, relative * size)).unzip();
+    let order = &problem.subject.structure.parts[0].indices;
+    let matrix = match estimate.entry_slopes.take() {
+        Some(slopes) => collect(problem.subject.matrix, order, (&slopes, &errors), job.watch)?,
+        None => Derivatives { values, errors },
+    };
+    Ok(Found::new(matrix, estimate, relative))
 }
 
 /// From the derivatives in a lower triangle, whose coordinates are in this `order`, and the errors on its diagonal.

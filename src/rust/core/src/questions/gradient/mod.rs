@@ -1,4 +1,4 @@
-//! The gradient of the log likelihood in everything. It chooses among the routes to the moments that `score` needs.
+//! The gradient of the log likelihood in everything. Each file follows one route to the moments that `score` needs.
 
 mod blocks;
 mod dense;
@@ -11,8 +11,11 @@ use super::direct::Direct;
 use super::probability::Probabilities;
 use super::problem::{settle, Problem};
 use crate::estimate::{Estimate, Job, Wanted};
-use crate::failure::{check_size, Failure, Outcome};
-use crate::plan::{Plan, Recipe};
+use crate::failure::{Failure, Outcome};
+use crate::model::Matrix;
+use crate::numeric::sparse::Sparse;
+use crate::plan::gradient::{first_supported, Route, ROUTES};
+use crate::plan::Plan;
 use crate::score::Derivatives;
 
 #[derive(Default)]
@@ -32,30 +35,48 @@ struct Found {
     estimate: Option<Estimate>,
 }
 
-/// A way to the gradient, made for the first box. `Failure::Unsupported` passes a box to the next.
-trait Route {
-    fn plan(&self) -> &Plan;
-
-    fn gradient(&mut self, problem: &Problem) -> Outcome<Found>;
+/// What a route keeps from the first box to the later ones.
+enum Follower<'a> {
+    Factors,
+    Sparse(sparse::OnPattern),
+    Near,
+    Blocks(&'a Sparse),
+    Dense(Option<dense::Inverse>),
 }
 
-/// Makes a route from the problem, the recipe of its likelihood alone, and the job.
-type Maker = for<'a> fn(&Problem<'a>, &Recipe, &Job<'a>) -> Outcome<Box<dyn Route + 'a>>;
+impl<'a> Follower<'a> {
+    fn new(route: Route, matrix: &'a Matrix, job: &Job) -> Outcome<Self> {
+        Ok(match (route, matrix) {
+            (Route::Factors, _) => Self::Factors,
+            (Route::Sparse, _) => Self::Sparse(sparse::OnPattern::new(matrix, job.watch)?),
+            (Route::Near, _) => Self::Near,
+            (Route::Blocks, Matrix::Sparse(sparse)) => Self::Blocks(sparse),
+            (Route::Blocks, _) => unreachable!("only a sparse matrix is cut into blocks"),
+            (Route::Dense, _) => Self::Dense(None),
+        })
+    }
 
-/// From the cheapest.
-const ROUTES: [Maker; 5] = [factors::route, sparse::route, series::route, blocks::route, dense::route];
-
-const OTHER_ROUTE: Failure = Failure::Unsupported("the matrix needs another route to its gradient");
+    /// `Failure::Unsupported` passes the box to the next route.
+    fn gradient(&mut self, problem: &Problem, plan: &Plan, job: &Job) -> Outcome<Found> {
+        match self {
+            Self::Factors => factors::gradient(problem, plan, job),
+            Self::Sparse(pattern) => pattern.gradient(problem, plan, job),
+            Self::Near => series::gradient(problem, plan, job),
+            Self::Blocks(sparse) => blocks::gradient(sparse, problem, job),
+            Self::Dense(inverse) => dense::gradient(inverse, problem, plan, job),
+        }
+    }
+}
 
 impl<'a> Problem<'a> {
     pub fn plan_gradient<T>(&self, job: &Job<'a>, describe: impl Fn(&Plan) -> T) -> Outcome<T> {
-        let (plain, job) = (self.recipe(job)?, &with_matrix(job));
-        first_supported(|number| Ok(describe(ROUTES[number](self, &plain, job)?.plan())))
+        let plain = self.recipe(job)?;
+        first_supported(|number| Ok(describe(&ROUTES[number].plan(self.subject, &plain, job)?.0)))
     }
 
     pub fn gradient(&self, boxes: usize, job: &Job<'a>) -> Outcome<Gradient> {
-        let (plain, has_shortcut, job) =
-            (self.recipe(job)?, self.shortcut(boxes, None, job).is_some(), &with_matrix(job));
+        let (plain, has_shortcut) = (self.recipe(job)?, self.shortcut(boxes, None, job).is_some());
+        let job = &Job { wanted: Wanted { gradient: true, in_matrix: true, ..job.wanted }, ..*job };
         let (mut routes, width) = (ROUTES.map(|_| None), 2 * self.size());
         let (mut total, left) = match Direct::new(self.subject.matrix, self.subject.role, job) {
             Some(direct) => direct::gradient(self, &direct, boxes, job)?,
@@ -64,8 +85,13 @@ impl<'a> Problem<'a> {
         total.likelihoods = (!has_shortcut).then(Probabilities::default);
         for (place, row) in left.into_iter().map(|number| (number * width, self.row(number))) {
             let found = first_supported(|number| {
-                let route = routes[number].get_or_insert_with(|| ROUTES[number](self, &plain, job));
-                route.as_mut().map_err(|failure| failure.clone())?.gradient(&row)
+                let route = routes[number].get_or_insert_with(|| {
+                    let planned = ROUTES[number].plan(self.subject, &plain, job)?;
+                    Ok((Follower::new(ROUTES[number], self.subject.matrix, job)?, planned))
+                });
+                let (follower, (plan, job)) =
+                    route.as_mut().map_err(|failure: &mut Failure| failure.clone())?;
+                follower.gradient(&row, plan, job)
             })?;
             total.bounds.put(place, found.bounds);
             // Boxes share their draws, so their errors need not cancel.
@@ -80,39 +106,6 @@ impl<'a> Problem<'a> {
         }
         Ok(total)
     }
-}
-
-fn with_matrix<'a>(job: &Job<'a>) -> Job<'a> {
-    Job { wanted: Wanted { gradient: true, in_matrix: true, ..job.wanted }, ..*job }
-}
-
-fn first_supported<T>(mut attempt: impl FnMut(usize) -> Outcome<T>) -> Outcome<T> {
-    let mut outcome = Err(OTHER_ROUTE);
-    for number in 0..ROUTES.len() {
-        if matches!(outcome, Err(Failure::Unsupported(_))) {
-            outcome = attempt(number);
-        }
-    }
-    outcome
-}
-
-/// For the routes that hold whole matrices of this order.
-fn check_square(n: usize) -> Outcome<()> {
-    check_size("the gradient in the matrix", n, 6 * n)
-}
-
-/// A plan whose first methods are as exact as those of the likelihood alone.
-fn plan_as_exact(problem: &Problem, plain: &Recipe, job: &Job) -> Outcome<Plan> {
-    let recipe = problem.recipe(job).map_err(|_| OTHER_ROUTE)?;
-    if recipe
-        .parts
-        .iter()
-        .zip(&plain.parts)
-        .any(|(own, plain)| own[0].method.family() > plain[0].method.family())
-    {
-        return Err(OTHER_ROUTE);
-    }
-    Plan::new(problem.subject, recipe, job)
 }
 
 impl Found {

@@ -64,7 +64,7 @@ impl Scales<'_> {
             let share = members.len() as f64 / count as f64;
             pool += own.pool.map_or(0.0, |pool| share * share / pool);
             is_exact &= own.pool.is_none();
-            (whole.family, whole.path) = (whole.family, whole.path).max((own.family, own.path));
+            whole.credit(&own);
             whole.unreliable |= own.unreliable && share > 0.01;
             whole.draw_bias += share * own.draw_bias;
         }

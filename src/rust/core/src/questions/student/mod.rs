@@ -7,7 +7,7 @@ mod moments;
 
 use super::direct::{self, Direct};
 use super::problem::{Problem, Scaling};
-use crate::estimate::{Estimate, Family, Job, Settings, Slopes, Wanted};
+use crate::estimate::{Estimate, Family, Job, Sampling, Settings, Slopes, Wanted};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;
 use crate::model::Role;
@@ -175,7 +175,7 @@ impl<'a> Scales<'a> {
         let (slack, mut settings) = (if job.wanted.smooth { 1.0 } else { node.slack }, job.settings);
         settings.tol = settings.tol.map(|tol| (0.6 * tol * slack).min(tol.max(0.01)));
         settings.slack = (!self.plan.recipe.samples()).then(|| slack.min(MOST_SLACK));
-        let is_sampled = self.plan.recipe.parts.iter().all(|own| own[0].method.has_only_random_error());
+        let is_sampled = self.plan.recipe.samplings().all(|sampling| sampling == Sampling::Unbiased);
         if is_sampled && slack >= 10.0 && settings.tol.is_none() && !job.wanted.covariance {
             settings = Settings {
                 draws: Some(settings.draws.map_or(FEW_DRAWS, |own| own.min(FEW_DRAWS))),
@@ -221,11 +221,11 @@ impl<'a> Scales<'a> {
             let weight = (height - top).min(600.0).exp();
             total += weight;
             if weight > 1e-3 {
-                (whole.family, whole.path) = (whole.family, whole.path).max((own.family, own.path));
+                whole.credit(&own);
                 (whole.unreliable, whole.tree) =
                     (whole.unreliable || own.unreliable, whole.tree.max(own.tree));
             } else if own.family == Family::MonteCarlo && weight * own.error > 1e-12 {
-                (whole.family, whole.path) = (whole.family, whole.path).max((own.family, own.path));
+                whole.credit(&own);
             }
             if wanted.gradient {
                 slopes.resize(own.slopes.len(), Slopes::default());

@@ -51,7 +51,9 @@ impl Method for SpectralPath {
         "Two hidden numbers are seen through a nugget, so an even grid follows their law in O(N)."
     }
 
-    fn offer(&self, Case { law, wanted, observed, .. }: &Case) -> Outcome<Offer> {
+    fn offer(&self, case: &Case) -> Outcome<Offer> {
+        case.check_box(&[])?;
+        let Case { law, wanted, observed, .. } = case;
         let Ranked::Two(_) = law.exact()?.recursion else { return Err(NO_NUGGET) };
         hidden::terms(*law).ok_or(NO_NUGGET)?;
         wanted.check_marginal()?;
