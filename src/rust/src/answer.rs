@@ -53,7 +53,6 @@ pub struct Call<'a> {
     pub question: Question<'a>,
     /// Whether to describe the plan in place of running it.
     pub only_plans: bool,
-    pub approximate: bool,
     pub matrix: &'a Matrix<'a>,
     pub role: Role,
     /// Lower bounds, upper bounds and means.
@@ -89,7 +88,7 @@ impl Call<'_> {
     }
 
     pub fn job<'a>(&'a self, functions: Option<&'a dyn Functions>, watch: &'a Watch) -> Job<'a> {
-        let plain = Wanted { approximate: self.approximate, ..Wanted::default() };
+        let plain = Wanted::default();
         let wanted = match self.question {
             Question::Probability | Question::Complement | Question::Excursion { .. } => plain,
             Question::Likelihood { gradient } => Wanted { smooth: true, gradient, ..plain },

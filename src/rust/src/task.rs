@@ -83,7 +83,6 @@ fn solve(request: &Fields, matrix: &Matrix, stack: Option<&[f64]>) -> Outcome<Re
         size: matrix.size(),
         volume: None,
         only_plans: request.flag("plan"),
-        approximate: request.flag("approximate"),
         matrix,
         role: request.role(),
         vectors: ["lower", "upper", "mean"].map(|name| request.numbers(name)),

@@ -74,8 +74,6 @@ impl Settings {
 pub struct Wanted<'a> {
     /// The result must be a smooth function of the problem.
     pub smooth: bool,
-    /// Expectation propagation may answer in place of the true law, with no error.
-    pub approximate: bool,
     /// The chance of leaving the box, in place of P.
     pub complement: bool,
     pub volume: bool,

@@ -1,4 +1,4 @@
-//! Expectation propagation (Minka, 2001): a Gaussian function stands in for each interval.
+//! Expectation propagation (Minka, 2001): a Gaussian function stands in for each potential.
 
-pub mod chain;
-pub mod parallel;
+pub mod driver;
+pub mod rough;

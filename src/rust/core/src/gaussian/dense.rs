@@ -18,7 +18,7 @@ const KEPT_SLOPES: usize = 128;
 const COPIES: f64 = 7.0;
 
 /// S, and the Cholesky factor of B.
-pub fn factor_with_stand_ins(
+fn factor_with_stand_ins(
     covariance: MatRef<f64>,
     variances: &[f64],
     stand_ins: &StandIns,

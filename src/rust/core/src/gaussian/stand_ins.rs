@@ -1,6 +1,6 @@
 //! Gaussian stand-ins for potentials, and what a normal law becomes when it is multiplied by them.
 
-use crate::estimate::{Estimate, Marginal, Slopes};
+use crate::estimate::Slopes;
 use crate::interval::Interval;
 use crate::numeric::normal::LOG_ROOT_2PI;
 use crate::numeric::sum::Sum;
@@ -42,23 +42,21 @@ impl Approximation {
         (self.mean[k] - self.cavities[k] * self.tilt[k], self.cavities[k])
     }
 
-    /// Expectation propagation's own answer (Rasmussen and Williams, Gaussian Processes for Machine Learning, equation
-    /// 3.65). It has no error bound.
-    pub fn estimate(&self, stand_ins: &StandIns, intervals: &[Interval]) -> Estimate {
-        let (mut estimate, mut total) = (Estimate::default(), Sum::default());
-        for (k, interval) in intervals.iter().enumerate() {
+    /// Expectation propagation's own log probability of the box, which has no error bound (Rasmussen and Williams, Gaussian
+    /// Processes for Machine Learning, equation 3.65), and its derivatives in the bounds.
+    pub fn log_probability(&self, stand_ins: &StandIns, intervals: &[Interval]) -> (f64, Vec<Slopes>) {
+        let (mut slopes, mut total) = (vec![Slopes::default(); intervals.len()], Sum::default());
+        for (k, interval) in intervals.iter().enumerate().filter(|own| !own.1.is_free()) {
             let (mean, variance) = self.cavity(k);
             let (sd, standard) = (variance.sqrt(), interval.from(mean).times(variance.sqrt().recip()));
-            let law = standard.truncated();
+            let log_mass = standard.truncated().log_mass();
             total.add(
-                law.log_mass()
+                log_mass
                     + 0.5 * ((stand_ins.precisions[k] * variance).ln_1p() + variance * self.tilt[k].powi(2)),
             );
-            let density = |z: f64| (-0.5 * z * z - LOG_ROOT_2PI - law.log_mass()).exp() / sd;
-            let (mean, variance) = (interval.clamp(mean + sd * law.mean), variance * law.variance);
-            estimate.marginals.push(Marginal { mean, variance, ..Marginal::default() });
-            estimate.slopes.push(Slopes { lower: -density(standard.lower), upper: density(standard.upper) });
+            let density = |z: f64| (-0.5 * z * z - LOG_ROOT_2PI - log_mass).exp() / sd;
+            slopes[k] = Slopes { lower: -density(standard.lower), upper: density(standard.upper) };
         }
-        Estimate { log_probability: self.log_ratio + total.value(), ..estimate }
+        (self.log_ratio + total.value(), slopes)
     }
 }

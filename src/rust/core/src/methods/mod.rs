@@ -8,7 +8,6 @@ mod map;
 mod method;
 mod montecarlo;
 mod polytope;
-mod propagation;
 mod recursive;
 mod state;
 mod sweep;
@@ -20,7 +19,6 @@ pub use method::{Case, Conditioning, Law, Method, Offer, OTHER_QUESTION};
 /// Every method. When a family that the user named cannot do a problem, its last member here gives the reason.
 pub const METHODS: &[&dyn Method] = &[
     &independent::Independent,
-    &propagation::Propagation,
     &sweep::MarkovPath,
     &factor::FactorPath,
     &sweep::SpectralPath,

@@ -223,7 +223,6 @@ fn try_every_method(
         Wanted { moments: true, ..plain },
         Wanted { terms, functions: Some(&Cosine), ..plain },
         Wanted { draws: 400, ..plain },
-        Wanted { approximate: true, ..plain },
         Wanted { complement: true, ..plain },
     ];
     for (method, solved) in METHODS.iter().zip(solved) {
@@ -252,7 +251,7 @@ fn try_every_method(
                 settings,
             };
             let label = format!("{label}, {role:?}, by the {} path", method.path());
-            let mut got = match method
+            let got = match method
                 .offer(&case)
                 .and_then(|_| method.solve(law, &intervals, &Job { wanted, settings, watch }))
             {
@@ -260,9 +259,7 @@ fn try_every_method(
                 outcome => outcome.unwrap(),
             };
             let is_exact = method.family() != Family::MonteCarlo;
-            if wanted.approximate {
-                (got.error, got.marginals) = (2e-3, Vec::new());
-            } else if wanted.draws == 0 {
+            if wanted.draws == 0 {
                 assert!(got.error < if is_exact { 1e-7 } else { 1e-2 }, "the error of {label}");
             }
             let leaving = Truth {

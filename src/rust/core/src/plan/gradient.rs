@@ -93,7 +93,7 @@ impl Route {
                     .ok_or(OTHER_ROUTE)?;
                 Ok(Wanted { moments: true, pairs, ..wanted })
             }
-            (Self::Near, _, parts) if structure.aliases.is_empty() && !wanted.approximate => {
+            (Self::Near, _, parts) if structure.aliases.is_empty() => {
                 let suits = |part: &Part| match &part.exact {
                     Some(exact) => {
                         exact.latent.is_none()

@@ -6,7 +6,7 @@
 
 use super::back_end::Model;
 use super::groups::{Block, Groups};
-use crate::ep::parallel::{propagate, Patience};
+use crate::ep::driver::{propagate, Patience};
 use crate::estimate::{Job, Slopes};
 use crate::failure::{check_size, Outcome};
 use crate::gaussian::map::layout::Geometry;
@@ -191,19 +191,15 @@ impl Share {
         let (stand_ins, mut fit) =
             propagate(&bounds, patience, (start, first), |stand_ins, _| gaussian.approximate(stand_ins))?;
         let pulls = gaussian.settle(&stand_ins, &mut fit)?;
-        let estimate = fit.estimate(&stand_ins, &bounds);
-        total.value += estimate.log_probability;
+        let (value, slopes) = fit.log_probability(&stand_ins, &bounds);
+        total.value += value;
         total.is_exact &= prior.is_independent() || bounds.iter().all(Interval::is_free);
         for (k, row) in present() {
             let (precision, growth) = (stand_ins.precisions[k], stand_ins.precisions[k] * fit.cavities[k]);
             let (slopes, shift, count) = match intervals[k] {
                 own if own.is_observed() => (Slopes::shared(-pulls[k]), 0.0, 1.0),
                 own if own.is_free() => (Slopes::default(), 0.0, 0.0),
-                own => (
-                    estimate.slopes[k],
-                    stand_ins.shifts[k] - precision * anchor(&own),
-                    growth / (1.0 + growth),
-                ),
+                own => (slopes[k], stand_ins.shifts[k] - precision * anchor(&own), growth / (1.0 + growth)),
             };
             self.rows.push(row as u32);
             total.slopes.push(slopes);

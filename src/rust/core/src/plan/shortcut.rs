@@ -31,7 +31,6 @@ pub fn takes_densities(
 /// Whether Plackett's formulas should be tried on n coordinates. They give probabilities and likelihoods.
 #[inline]
 pub fn takes_formulas(n: usize, Job { wanted, settings, .. }: &Job) -> bool {
-    let is_plain =
-        wanted.check_marginal().is_ok() && !(wanted.moments || wanted.volume || wanted.approximate);
+    let is_plain = wanted.check_marginal().is_ok() && !(wanted.moments || wanted.volume);
     n <= MOST && is_plain && settings.family.is_none()
 }

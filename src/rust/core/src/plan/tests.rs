@@ -82,7 +82,6 @@ fn a_series_of_higher_rank_takes_its_state_unless_the_dense_path_is_exact() {
         [0, 250, 497, 500].map(|observed| first(observed, plain)),
         ["state", "state", "dense", "state"]
     );
-    assert_eq!(first(497, Wanted { approximate: true, ..plain }), "state");
     assert_eq!(first(0, Wanted { moments: true, covariance: true, ..plain }), "dense");
 }
 

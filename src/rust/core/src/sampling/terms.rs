@@ -5,7 +5,7 @@ use super::errors::{unless_carried, STUDENT};
 use super::tally::{Pooled, Tally, Weighted};
 use super::unmet::{unmet, Seen, REACH};
 use super::REPLICATES;
-use crate::ep::chain::Spread;
+use crate::ep::rough::Spread;
 use crate::estimate::Job;
 use crate::failure::Outcome;
 use crate::interval::Interval;

@@ -2,7 +2,7 @@
 //! their spread cannot stand for it.
 
 use super::hazards::MISSED;
-use crate::ep::chain::Spread;
+use crate::ep::rough::Spread;
 use crate::interval::Interval;
 use crate::observable::{Factor, Join, Scaled, Tables, Term};
 

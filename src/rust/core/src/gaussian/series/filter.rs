@@ -105,7 +105,7 @@ impl Series {
         Ok(series)
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.kinds.len()
     }
 

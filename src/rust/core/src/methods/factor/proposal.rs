@@ -2,7 +2,7 @@
 //! of a sharp edge nearby, and weighted draws then correct its mean and covariance.
 
 use super::rows::{evaluate, normalise, Block, Row};
-use crate::ep::parallel::{propagate, Patience};
+use crate::ep::driver::{propagate, Patience};
 use crate::estimate::Job;
 use crate::failure::{Failure, Outcome};
 use crate::gaussian::{Approximation, StandIns};

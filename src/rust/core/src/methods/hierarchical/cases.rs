@@ -2,7 +2,7 @@
 
 use super::request::{Case, Request};
 use super::solution;
-use crate::ep::chain::RoughPosterior;
+use crate::ep::rough::RoughPosterior;
 use crate::estimate::{Estimate, Family, Job};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;

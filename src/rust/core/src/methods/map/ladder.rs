@@ -8,9 +8,8 @@ use super::local::Bias;
 use super::sampler::Sampler;
 use super::scores::{Outline, Scores};
 use super::{far, gradient};
-use crate::condition::pattern::Class;
-use crate::ep::parallel::{propagate, Patience};
-use crate::estimate::{Estimate, Job, Marginal, Slopes};
+use crate::ep::driver::{propagate, Patience};
+use crate::estimate::{Estimate, Job, Slopes, Wanted};
 use crate::failure::Outcome;
 use crate::gaussian::map::field::{Field, Fit, IN_A_ROUND};
 use crate::gaussian::map::layout::Layout;
@@ -23,11 +22,8 @@ const RUNGS: [usize; 5] = [15, 30, 60, 120, 200];
 const BUDGET: f64 = 2.5e11;
 /// A bias that is worth no more neighbours. On a small map they cost little, and it is less.
 const SMALL_BIAS: f64 = 0.05;
-/// The neighbours of expectation propagation's own answer.
-const APPROXIMATE: usize = 30;
 /// The sites must have converged as a whole. Stopped early, they leave a drift across the map that no window can hold.
 const FOR_WINDOWS: Patience = Patience { mismatch: 3e-5, rounds: 80, step: 0.7 };
-const FOR_AN_ANSWER: Patience = Patience { mismatch: 1e-7, rounds: 80, step: 0.7 };
 
 /// The numbers of neighbours in turn. The user's own is bracketed, so that its bias shows.
 pub fn rungs(given: Option<usize>, nodes: usize) -> Vec<usize> {
@@ -114,11 +110,6 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
     let n = law.size();
     let (Job { wanted, settings, watch }, nodes, enough) = (job, layout.nodes(), layout.enough_neighbours());
     let progress = Progress::new(watch);
-    if wanted.approximate {
-        let field = Field::new(layout, settings.neighbours.unwrap_or(APPROXIMATE), None, job)?;
-        let fit = improve(&field, field.given(None, watch)?, FOR_AN_ANSWER, || (), watch)?;
-        return Ok(with_pinned(&field, approximate(&field, &fit, n), job));
-    }
     let mut rungs = rungs(settings.neighbours, nodes + layout.pinned.len());
     if settings.ignores_bias() {
         // The low rung only finds the stand-ins cheaply.
@@ -138,7 +129,14 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
     for (rung, &count) in rungs.iter().enumerate() {
         let stage = progress
             .part(0.4 * rung as f64 / rungs.len() as f64, 0.4 * (rung + 1) as f64 / rungs.len() as f64);
-        let field = Field::new(layout, count, variances.take(), job)?;
+        let is_last = rung + 1 == rungs.len();
+        let in_matrix = wanted.in_matrix && (is_last || !settings.ignores_bias());
+        let field = Field::new(
+            layout,
+            count,
+            variances.take(),
+            &Job { wanted: Wanted { in_matrix, ..*wanted }, ..*job },
+        )?;
         variances = Some(field.variances.clone());
         let mut fit = field.given(last.as_ref(), watch)?;
         let before = std::mem::replace(
@@ -161,7 +159,6 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
             }
         }
         last = Some(fit.clone());
-        let is_last = rung + 1 == rungs.len();
         outlines.extend(Scores::new(&field, &fit).map(|scores| scores.outline(&fit, watch)).transpose()?);
         let sample = |field: &Field, fit: &Fit, (bias, ratio): (Change, f64), own: usize| {
             let sampler = Sampler::new(field, fit, job, progress.part(0.4, 1.0))?;
@@ -169,8 +166,9 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
             if let Some(scores) = scores {
                 // The bias is about the last doubling's change, or the change since and as much again.
                 let change = match () {
+                    _ if outlines.len() == 1 => gradient::Change([&outlines[0]; 2], 0.0),
                     _ if own < rung => gradient::Change([&outlines[own], &outlines[rung]], 2.0 * ratio),
-                    _ if count == enough || rung == 0 => gradient::Change([&outlines[rung]; 2], 0.0),
+                    _ if count == enough => gradient::Change([&outlines[rung]; 2], 0.0),
                     _ => gradient::Change([&outlines[rung - 1], &outlines[rung]], ratio),
                 };
                 gradient::differentiate((law, field), &scores, change, field.rounding(fit), &mut estimate)?;
@@ -241,19 +239,6 @@ fn improve(
         Ok(next.approximation)
     })?;
     last.zip(means).map_or(Ok(fit), |(posterior, means)| field.complete(&posterior, &means, watch))
-}
-
-/// Expectation propagation's own answer, in the law's coordinates.
-fn approximate(field: &Field, fit: &Fit, n: usize) -> Estimate {
-    let own = fit.approximation.estimate(&fit.stand_ins, &field.intervals());
-    let (mut marginals, mut slopes) = (vec![Marginal::default(); n], vec![Slopes::default(); n]);
-    for (s, site) in field.layout.sites.iter().enumerate() {
-        (marginals[site.coordinate], slopes[site.coordinate]) = match site.class {
-            Class::Observed => (Marginal::default(), Slopes::shared(-fit.action(s, site).1)),
-            Class::Bounded | Class::Free => (own.marginals[s], own.slopes[s]),
-        };
-    }
-    Estimate { marginals, slopes, ..own }
 }
 
 fn with_pinned(field: &Field, mut estimate: Estimate, job: &Job) -> Estimate {

@@ -5,7 +5,7 @@ use super::gradient::{Means, ScoreSums};
 use super::proposal::{Batch, Draws, Proposal};
 use super::scores::Scores;
 use crate::condition::pattern::Class;
-use crate::ep::chain::Spread;
+use crate::ep::rough::Spread;
 use crate::estimate::{Estimate, Job, Marginal, Pair, Slopes};
 use crate::failure::Outcome;
 use crate::gaussian::map::field::{Field, Fit};

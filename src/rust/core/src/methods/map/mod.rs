@@ -52,11 +52,7 @@ impl Method for Map {
         let n = case.observed + case.bounded + case.predicted();
         // A chain takes about a hundred passes.
         let chains = wanted.draws + if wanted.covariance { 4096 } else { 0 };
-        let passes = if wanted.approximate {
-            0
-        } else {
-            settings.draws.unwrap_or(usual_draws_on_map(n)) + 100 * chains
-        } as f64;
+        let passes = (settings.draws.unwrap_or(usual_draws_on_map(n)) + 100 * chains) as f64;
         match law.role {
             Role::Precision if Factored::stays_sparse(law.matrix, law.size()) => {
                 let conditioning =
@@ -71,11 +67,8 @@ impl Method for Map {
                 }
                 let most = ladder::rungs(settings.neighbours, n).into_iter().max().unwrap_or(0);
                 check_size("Vecchia's factors", n, most.min(n) + 1)?;
-                let (handicap, setup) = if wanted.approximate || settings.ignores_bias() {
-                    (0.1 * HANDICAP, 6e-5)
-                } else {
-                    (HANDICAP, 2e-4)
-                };
+                let (handicap, setup) =
+                    if settings.ignores_bias() { (0.1 * HANDICAP, 6e-5) } else { (HANDICAP, 2e-4) };
                 Ok(Offer::on_entries(Conditioning::None, handicap + n as f64 * (setup + 3e-8 * passes))
                     .by(Sampling::Chains))
             }

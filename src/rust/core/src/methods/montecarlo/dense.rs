@@ -4,10 +4,10 @@
 use super::proposal::{Cloud, Fitted, Step};
 use super::resampling::Lineage;
 use super::tilting::minimax_tilt;
-use crate::ep::parallel::{propagate, Patience};
-use crate::estimate::{Estimate, Job};
+use crate::ep::driver::{propagate, Patience};
+use crate::estimate::Job;
 use crate::failure::Outcome;
-use crate::gaussian::dense::{approximate, factor_with_stand_ins};
+use crate::gaussian::dense::approximate;
 use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
 use crate::numeric::dense::{self, Pivoted};
@@ -68,31 +68,11 @@ impl<'a> DenseFit<'a> {
     ) -> Outcome<Self> {
         let n = intervals.len();
         let variances: Vec<f64> = (0..n).map(|k| covariance[(k, k)].max(1e-300)).collect();
-        let patience =
-            if job.wanted.approximate { Patience::FOR_AN_ANSWER } else { Patience::FOR_A_PROPOSAL };
         let prior = (StandIns::none(n), Approximation::of_prior(variances.clone()));
-        let (sites, fit) = propagate(intervals, patience, prior, |sites, _| {
+        let (sites, fit) = propagate(intervals, Patience::FOR_A_PROPOSAL, prior, |sites, _| {
             approximate(covariance.as_ref(), &variances, sites, job.watch)
         })?;
         Ok(Self { covariance, intervals, variances, noise, sites, fit })
-    }
-
-    /// Expectation propagation's own answer.
-    pub fn approximate_estimate(self, job: &Job) -> Outcome<Estimate> {
-        let mut estimate = self.fit.estimate(&self.sites, self.intervals);
-        if job.wanted.covariance {
-            let (roots, factor) =
-                factor_with_stand_ins(self.covariance.as_ref(), &self.variances, &self.sites, job.watch)?;
-            let mut half = Mat::from_fn(roots.len(), roots.len(), |i, j| roots[i] * self.covariance[(i, j)]);
-            dense::solve_lower(factor.as_ref(), half.as_mut(), job.watch)?;
-            dense::add_gram(
-                estimate.covariance.insert(self.covariance).as_mut(),
-                -1.0,
-                half.as_ref(),
-                job.watch,
-            )?;
-        }
-        Ok(estimate)
     }
 
     fn factor(&self, order: Order, watch: &Watch) -> Outcome<Pivoted> {

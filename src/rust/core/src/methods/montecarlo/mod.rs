@@ -73,7 +73,7 @@ impl Method for Dense {
         )?;
         let closed_form = involved as f64 * (observed + predicted) * (3e-8 + 4e-11 * involved as f64)
             + 4e-11 * joint.powi(3);
-        let integration = seconds(case.bounded, if wanted.approximate { Some(0) } else { settings.draws });
+        let integration = seconds(case.bounded, settings.draws);
         let conditioning = if case.is_conditioned { Conditioning::None } else { Conditioning::Covariance };
         // Where neighbours were asked for, it runs only if the map declines.
         let is_unwanted = case.asks_for_neighbours();
@@ -88,9 +88,6 @@ impl Method for Dense {
         let (indices, wanted, watch) = (&law.part.indices, &job.wanted, job.watch);
         let noise: Vec<f64> = indices.iter().map(|&k| law.noise.get(k).copied().unwrap_or(0.0)).collect();
         let fit = DenseFit::new(law.matrix.block(indices, indices, watch)?, &noise, intervals, job)?;
-        if wanted.approximate {
-            return fit.approximate_estimate(job);
-        }
         let first = fit.family(if wanted.smooth { Order::Given } else { Order::Pivoted }, watch)?;
         let usual = pilot::choose(&first, job)?;
         let second = (usual.spread > WORTH_A_SCAN).then(|| fit.family(Order::Scan, watch)).transpose()?;

@@ -1,6 +1,6 @@
 //! The draw of one coordinate, and the cloud of weighted draws that results.
 
-use crate::ep::chain::Spread;
+use crate::ep::rough::Spread;
 use crate::interval::Interval;
 use crate::numeric::lanes::{Lanes, LANES};
 use crate::numeric::pivot;

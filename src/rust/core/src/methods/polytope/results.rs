@@ -2,7 +2,7 @@
 
 use super::nest::{Integrals, Load, Quadrature, DEEPEST, TOO_FAR};
 use super::space::{Row, Set, Slice, Space};
-use crate::ep::chain::Spread;
+use crate::ep::rough::Spread;
 use crate::estimate::{Estimate, Job, Marginal, Slopes};
 use crate::failure::{Failure, Outcome};
 use crate::interval::Interval;

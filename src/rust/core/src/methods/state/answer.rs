@@ -1,10 +1,9 @@
-//! Answers a question about a series, in its own order: exactly if nothing is bounded, by expectation propagation if that
-//! is allowed, and otherwise by sampling.
+//! Answers a question about a series, in its own order: exactly if nothing is bounded, and otherwise by sampling.
 
 use super::gradient::exact_moments;
 use super::proposal::Proposal;
 use super::sampler::Sampler;
-use crate::ep::parallel::{propagate, Patience};
+use crate::ep::driver::{propagate, Patience};
 use crate::estimate::{Estimate, Job, Marginal, Slopes, Wanted};
 use crate::failure::Outcome;
 use crate::gaussian::series::filter::{Kind, Series};
@@ -55,15 +54,9 @@ impl Question<'_> {
         // The braces move `prior`, and below `fit`, so that their memory is freed at once.
         let (start, bounds) = ({ prior }.approximation, self.bounds());
         let variances = start.cavities.clone();
-        let patience = if wanted.approximate { Patience::FOR_AN_ANSWER } else { FOR_WINDOWS };
         let smooth = |sites: &StandIns| Smoothed::new(series, intervals, sites, watch);
         let (sites, fit) =
-            propagate(&bounds, patience, (none, start), |sites, _| Ok(smooth(sites)?.approximation))?;
-        if wanted.approximate && wanted.check_marginal().is_ok() {
-            let mut estimate = fit.estimate(&sites, &bounds);
-            self.fill_observed(&smooth(&sites)?.pulls(series, watch)?, &mut estimate);
-            return Ok(estimate);
-        }
+            propagate(&bounds, FOR_WINDOWS, (none, start), |sites, _| Ok(smooth(sites)?.approximation))?;
         let sites = self.weakened(sites, &{ fit }, &variances);
         let proposal = &Proposal::new(series, intervals, &sites, watch)?;
         let pulls = &proposal.smoothed.pulls(series, watch)?;
@@ -131,7 +124,7 @@ impl Question<'_> {
         }
     }
 
-    /// StandIns with the same mean and less precision. At full strength the weights would have a heavy tail on each open
+    /// Stand-ins with the same mean and less precision. At full strength the weights would have a heavy tail on each open
     /// side of the box.
     fn weakened(&self, mut sites: StandIns, fit: &Approximation, variances: &[f64]) -> StandIns {
         let bounded = || (0..variances.len()).filter(|&k| self.series.kinds[k] == Kind::Bounded);

@@ -4,7 +4,7 @@
 use super::gradient::Partners;
 use super::pilot::Pilot;
 use super::proposal::{Cloud, Proposal};
-use crate::ep::chain::Spread;
+use crate::ep::rough::Spread;
 use crate::estimate::{Estimate, Job, Marginal, Slopes};
 use crate::failure::Outcome;
 use crate::gaussian::series::filter::Kind;

@@ -70,12 +70,11 @@ impl Method for State {
         let smoothing = n as f64 * (2e-7 + 1.5e-9 * (size * work) as f64);
         let passes = match (bounded, wanted.draws) {
             (0, draws) => draws,
-            (_, 0) if wanted.approximate => 0,
             (_, 0) => settings.draws.unwrap_or(usual_draws(bounded + predicted + n / 8)),
             (_, draws) => 2 * draws::FEWEST_PARTICLES * draws,
         };
         let most_exact = if wanted.draws > 0 { DENSE_DRAWS_EXACTLY } else { MOST_ROWS };
-        let is_second = (1..=most_exact).contains(bounded) && !wanted.approximate;
+        let is_second = (1..=most_exact).contains(bounded);
         let seconds = smoothing * if *bounded > 0 { ROUNDS } else { 2.0 }
             + passes as f64 * sampler::pass_seconds(n, bounded + predicted, work)
             + if is_second { HANDICAP } else { 0.0 };

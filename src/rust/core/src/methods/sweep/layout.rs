@@ -3,7 +3,7 @@
 //! A state is (u, v). The step that leaves it moves u alone, so that its integral runs along a line of the
 //! grid. At rank 1, v is always zero.
 
-use crate::ep::chain::{RoughPosterior, Spread, StateSpread};
+use crate::ep::rough::{RoughPosterior, Spread, StateSpread};
 use crate::interval::Interval;
 use crate::numeric::small::*;
 use crate::structure::parents::Parents;

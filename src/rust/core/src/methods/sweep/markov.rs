@@ -3,7 +3,7 @@
 //! It declines when a kernel is narrow against its interval or the box is far in a tail.
 
 use super::accuracy::Accuracy;
-use crate::ep::chain::Spread;
+use crate::ep::rough::Spread;
 use crate::estimate::{Estimate, Job, Marginal, Pair, Slopes};
 use crate::failure::Outcome;
 use crate::interval::Interval;

@@ -18,7 +18,7 @@ mod verdict;
 use super::method::{Case, Conditioning, Extra, Law, Method, Offer};
 use super::recursive::finish;
 use crate::either_rank;
-use crate::ep::chain::RoughPosterior;
+use crate::ep::rough::RoughPosterior;
 use crate::estimate::{Estimate, Family, Job};
 use crate::failure::{check_room, check_size, Failure, Outcome};
 use crate::interval::Interval;

@@ -160,7 +160,7 @@ impl<'a> Complement<'a> {
 
     /// log P from draws beyond the faces, if leaving the box is so rare that they do better than draws in it.
     pub fn near_certainty(problem: &Problem, plan: &Plan, job: &Job) -> Outcome<Option<Estimate>> {
-        if job.wanted.smooth || job.wanted.approximate || !plan.recipe.samples() {
+        if job.wanted.smooth || !plan.recipe.samples() {
             return Ok(None);
         }
         let (subject, intervals) =

@@ -7,7 +7,7 @@ mod hidden;
 mod moments;
 
 use super::accuracy::{Accuracy, RESERVE};
-use crate::ep::chain::{RoughPosterior, Spread};
+use crate::ep::rough::{RoughPosterior, Spread};
 use crate::estimate::{Estimate, Family, Job};
 use crate::failure::{check_room, Failure, Outcome};
 use crate::interval::Interval;

@@ -4,11 +4,9 @@
 //! its old variance. So a rough mean and the variance given the observed values bound where mass can be.
 
 use crate::failure::Outcome;
-use crate::gaussian::{Approximation, StandIns};
 use crate::interval::Interval;
 use crate::numeric::small::*;
-use crate::numeric::sum::Sum;
-use crate::potential::Matched;
+use crate::potential::{Matched, Potential};
 use crate::structure::recursion::{Recursion, Step};
 use crate::watch::Watch;
 
@@ -16,10 +14,8 @@ const MOST_ROUNDS: usize = 200;
 /// Where many intervals say the same, a variance that starts far too small grows by only a few percent a round. It
 /// has stopped growing when a full step adds less than this.
 const GROWTH: f64 = 0.02;
-/// Two cavities this near each other, in standard deviations, get the same rough site.
+/// Two cavities this near each other, in standard deviations, get the same rough stand-in.
 const ALIKE: f64 = 1e-8;
-/// An approximation has converged when no site moves its coordinate by this many standard deviations.
-const SETTLED: f64 = 1e-9;
 
 /// A mean and a covariance or, as a message, `exp(vector' s - s' matrix s / 2)`.
 #[derive(Clone, Copy, Debug)]
@@ -58,7 +54,7 @@ impl<const R: usize> Gaussian<R> {
 
 /// Stands in for an interval: `exp(shift x - precision x^2 / 2)`.
 #[derive(Clone, Copy, Default)]
-struct Site {
+struct StandIn {
     precision: f64,
     shift: f64,
 }
@@ -90,12 +86,12 @@ impl<const R: usize> Conditional<R> {
         (Self { c: plus(step.c, -variance, apply(back, pull)), offset, variance }, message)
     }
 
-    /// What a site on x says of the state.
+    /// What a stand-in on x says of the state.
     #[inline(always)]
-    fn message(&self, site: Site) -> Gaussian<R> {
-        let shrink = (1.0 + site.precision * self.variance).recip();
-        let vector = scaled(self.c, (site.shift - site.precision * self.offset) * shrink);
-        Gaussian { vector, matrix: plus_outer(diagonal(0.0), site.precision * shrink, self.c, self.c) }
+    fn message(&self, stand_in: StandIn) -> Gaussian<R> {
+        let shrink = (1.0 + stand_in.precision * self.variance).recip();
+        let vector = scaled(self.c, (stand_in.shift - stand_in.precision * self.offset) * shrink);
+        Gaussian { vector, matrix: plus_outer(diagonal(0.0), stand_in.precision * shrink, self.c, self.c) }
     }
 }
 
@@ -107,7 +103,7 @@ pub struct Spread {
 }
 
 /// The same for the state that a step leaves, with its rough covariance given the box and the precision that
-/// the later sites give it.
+/// the later stand-ins give it.
 #[derive(Clone, Copy, Debug)]
 pub struct StateSpread<const R: usize> {
     pub law: Gaussian<R>,
@@ -128,8 +124,8 @@ pub struct RoughPosterior<const R: usize> {
 
 struct Passes<'a, const R: usize> {
     recursion: &'a Recursion<R>,
-    sites: Vec<Site>,
-    /// On the state that each step leaves: the message from the later sites, and the law given the others.
+    stand_ins: Vec<StandIn>,
+    /// On the state that each step leaves: the message from the later stand-ins, and the law given the others.
     future: Vec<Gaussian<R>>,
     past: Vec<Gaussian<R>>,
     branches: bool,
@@ -137,8 +133,8 @@ struct Passes<'a, const R: usize> {
 }
 
 impl<const R: usize> Passes<'_, R> {
-    /// One pass up and one down. `update` sees each coordinate's cavity mean and variance, and its site.
-    fn round(&mut self, mut update: impl FnMut(usize, f64, f64, &mut Site)) -> Outcome<()> {
+    /// One pass up and one down. `update` sees each coordinate's cavity mean and variance, and its stand-in.
+    fn round(&mut self, mut update: impl FnMut(usize, f64, f64, &mut StandIn)) -> Outcome<()> {
         let recursion = self.recursion;
         self.future.fill(Gaussian::ZERO);
         for (k, step) in recursion.steps.iter().enumerate().rev() {
@@ -146,16 +142,16 @@ impl<const R: usize> Passes<'_, R> {
             if let Some(parent) = recursion.parents.of(k) {
                 let (conditional, message) = Conditional::given(step, &self.future[k]);
                 self.future[parent] =
-                    self.future[parent].plus(1.0, message.plus(1.0, conditional.message(self.sites[k])));
+                    self.future[parent].plus(1.0, message.plus(1.0, conditional.message(self.stand_ins[k])));
             }
         }
         for (k, step) in recursion.steps.iter().enumerate() {
             self.watch.check()?;
             let (conditional, message) = Conditional::given(step, &self.future[k]);
-            let own = |site: Site| message.plus(1.0, conditional.message(site));
+            let own = |stand_in: StandIn| message.plus(1.0, conditional.message(stand_in));
             let mut state = recursion.parents.of(k).map_or(Gaussian::ZERO, |parent| self.past[parent]);
             let fork = recursion.parents.of(k).filter(|_| self.branches).map(|parent| {
-                let mut siblings = self.future[parent].plus(-1.0, own(self.sites[k]));
+                let mut siblings = self.future[parent].plus(-1.0, own(self.stand_ins[k]));
                 if siblings.matrix[0][0] < 1e-14 * self.future[parent].matrix[0][0] {
                     siblings.matrix = diagonal(0.0);
                 }
@@ -165,16 +161,22 @@ impl<const R: usize> Passes<'_, R> {
             let cavity = state.absorb(message);
             let variance =
                 dot(conditional.c, apply(cavity.matrix, conditional.c)).max(0.0) + conditional.variance;
-            update(k, dot(conditional.c, cavity.vector) + conditional.offset, variance, &mut self.sites[k]);
-            let (site, noise) = (self.sites[k], step.sd * step.sd);
+            update(
+                k,
+                dot(conditional.c, cavity.vector) + conditional.offset,
+                variance,
+                &mut self.stand_ins[k],
+            );
+            let (stand_in, noise) = (self.stand_ins[k], step.sd * step.sd);
             if let Some((parent, siblings)) = fork {
-                self.future[parent] = siblings.plus(1.0, own(site));
+                self.future[parent] = siblings.plus(1.0, own(stand_in));
             }
-            let state = state.absorb(Conditional { c: step.c, offset: 0.0, variance: noise }.message(site));
-            let shrink = (1.0 + site.precision * noise).recip();
+            let state =
+                state.absorb(Conditional { c: step.c, offset: 0.0, variance: noise }.message(stand_in));
+            let shrink = (1.0 + stand_in.precision * noise).recip();
             let drift = plus_outer(step.f, shrink, step.g, step.c);
             self.past[k] = Gaussian {
-                vector: plus(apply(drift, state.vector), noise * site.shift * shrink, step.g),
+                vector: plus(apply(drift, state.vector), noise * stand_in.shift * shrink, step.g),
                 matrix: plus_outer(sandwich(drift, state.matrix), noise * shrink, step.g, step.g),
             };
         }
@@ -201,14 +203,16 @@ impl<const R: usize> RoughPosterior<R> {
         let least = if R == 1 { 1e-20 } else { 1e-5 };
         let pin = |(interval, step): (&Interval, &Step<R>)| match (30.0 * interval.width).max(least * step.sd)
         {
-            sd if sd < 0.3 * step.sd => Site { precision: sd.powi(-2), shift: sd.powi(-2) * interval.lower },
-            _ => Site::default(),
+            sd if sd < 0.3 * step.sd => {
+                StandIn { precision: sd.powi(-2), shift: sd.powi(-2) * interval.lower }
+            }
+            _ => StandIn::default(),
         };
-        let sites: Vec<Site> = intervals.iter().zip(&recursion.steps).map(pin).collect();
-        let pinned = sites.iter().any(|site| site.precision > 0.0);
+        let stand_ins: Vec<StandIn> = intervals.iter().zip(&recursion.steps).map(pin).collect();
+        let pinned = stand_ins.iter().any(|stand_in| stand_in.precision > 0.0);
         let (future, past) = (vec![Gaussian::ZERO; n], vec![Gaussian::ZERO; n]);
         let mut passes =
-            Passes { recursion, sites, future, past, branches: !recursion.parents.is_chain(), watch };
+            Passes { recursion, stand_ins, future, past, branches: !recursion.parents.is_chain(), watch };
         let mut rough = Self {
             spreads: vec![Spread::default(); n],
             states: Vec::new(),
@@ -236,12 +240,12 @@ impl<const R: usize> RoughPosterior<R> {
             (growing, depths[1]) = (false, 0.0);
             // Updates in a tree are partly simultaneous, and can oscillate.
             let step = if round < 12 { 1.0 } else { 0.5 };
-            passes.round(|k, mean, variance, site| {
+            passes.round(|k, mean, variance, stand_in| {
                 let (spread, interval) = (&mut rough.spreads[k], &intervals[k]);
                 if interval.is_observed() {
                     return;
                 }
-                // Along a stationary stretch, one coordinate's site serves the next.
+                // Along a stationary stretch, one coordinate's stand-in serves the next.
                 let is_alike = |(own, cavity, _): &(&Interval, [f64; 2], Matched)| {
                     *own == interval
                         && (cavity[0] - mean).powi(2) < ALIKE * ALIKE * variance
@@ -249,7 +253,7 @@ impl<const R: usize> RoughPosterior<R> {
                 };
                 last = last.filter(is_alike);
                 let (.., Matched { precision, shift, centre, share, law }) = *last.get_or_insert_with(|| {
-                    (interval, [mean, variance], Matched::new(interval, mean, variance, 1e-14))
+                    (interval, [mean, variance], interval.matched(mean, variance, 1e-14))
                 });
                 if round == 0 || with_states {
                     depths[round.min(1)] -= law.log_mass();
@@ -258,8 +262,8 @@ impl<const R: usize> RoughPosterior<R> {
                     growing |= variance * share
                         > (1.0 + step * GROWTH) * std::mem::replace(before, variance * share);
                 }
-                site.shift += step * (shift - site.shift);
-                site.precision += step * (precision - site.precision);
+                stand_in.shift += step * (shift - stand_in.shift);
+                stand_in.precision += step * (precision - stand_in.precision);
                 let moved =
                     (centre - std::mem::replace(&mut spread.centre, centre)).abs() - 1e-12 * centre.abs();
                 // In a long chain the means can drift slowly and far, so the looser test applies only after many rounds.
@@ -287,44 +291,6 @@ impl<const R: usize> RoughPosterior<R> {
         }
         Ok(rough)
     }
-}
-
-/// Runs to convergence on a chain with no observed value, for when the approximation itself is wanted.
-pub fn converge<const R: usize>(
-    recursion: &Recursion<R>,
-    intervals: &[Interval],
-    watch: &Watch,
-) -> Outcome<(StandIns, Approximation)> {
-    let n = recursion.size();
-    let (sites, future, past) = (vec![Site::default(); n], vec![Gaussian::ZERO; n], vec![Gaussian::ZERO; n]);
-    let mut passes = Passes { recursion, sites, future, past, branches: false, watch };
-    for round in 0..MOST_ROUNDS {
-        let (mut change, step) = (0.0f64, if round < 20 { 1.0 } else { 0.5 });
-        passes.round(|k, mean, variance, site| {
-            let Matched { precision, shift, centre, share, .. } =
-                Matched::new(&intervals[k], mean, variance, 1e-10);
-            let (more, further) = (precision - site.precision, shift - site.shift);
-            let left = variance * share;
-            change = change.max((more * left).abs() + (further - more * centre).abs() * left.sqrt());
-            (site.precision, site.shift) = (site.precision + step * more, site.shift + step * further);
-        })?;
-        if change < SETTLED {
-            break;
-        }
-    }
-    let (mut sites, mut fit) = (StandIns::none(n), Approximation::of_prior(vec![0.0; n]));
-    passes.round(|k, mean, variance, site| {
-        (sites.precisions[k], sites.shifts[k], fit.cavities[k]) = (site.precision, site.shift, variance);
-        fit.tilt[k] = (site.shift - site.precision * mean) / (1.0 + site.precision * variance);
-        fit.mean[k] = mean + variance * fit.tilt[k];
-    })?;
-    let each = recursion.steps.iter().enumerate().map(|(k, step)| {
-        let variance = Conditional::given(step, &passes.future[k]).0.variance;
-        (variance / (step.sd * step.sd * (1.0 + sites.precisions[k] * variance))).ln()
-            - fit.mean[k] * fit.tilt[k]
-    });
-    fit.log_ratio = 0.5 * Sum::of(each);
-    Ok((sites, fit))
 }
 
 impl Spread {

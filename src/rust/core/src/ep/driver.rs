@@ -2,17 +2,16 @@
 
 use crate::failure::{Failure, Outcome};
 use crate::gaussian::{Approximation, StandIns};
-use crate::interval::Interval;
 use crate::numeric::ramp;
-use crate::potential::Matched;
+use crate::potential::{Matched, Potential};
 
-/// A site narrower than this, against its cavity, could not be divided out again in double precision.
+/// A stand-in narrower than this, against its cavity, could not be divided out again in double precision.
 const NARROWEST: f64 = 1e-8;
 
 /// When to stop.
 #[derive(Clone, Copy)]
 pub struct Patience {
-    /// The squared mismatch of the moments, in standard units, per site. A site counts as the share of its cavity's
+    /// The squared mismatch of the moments, in standard units, per stand-in. A stand-in counts as the share of its cavity's
     /// variance that it removes.
     pub mismatch: f64,
     pub rounds: usize,
@@ -21,33 +20,32 @@ pub struct Patience {
 }
 
 impl Patience {
-    /// An importance sampler is unbiased whatever the sites are, so they need only be roughly right.
+    /// An importance sampler is unbiased whatever the stand-ins are, so they need only be roughly right.
     pub const FOR_A_PROPOSAL: Self = Self { mismatch: 2e-4, rounds: 60, step: 0.7 };
-    pub const FOR_AN_ANSWER: Self = Self { mismatch: 1e-8, rounds: 100, step: 0.7 };
 }
 
-/// Improves the `sites` of the intervals that are not free, from their approximation `current`.
+/// Improves the `stand_ins` of the potentials that are not flat, from their approximation `current`.
 ///
 /// No step depends on a threshold, so the result is smooth in the problem: damping sets in gradually, and the last
 /// rounds fade out.
 pub fn propagate(
-    intervals: &[Interval],
+    potentials: &[impl Potential],
     patience: Patience,
-    (mut sites, mut current): (StandIns, Approximation),
+    (mut stand_ins, mut current): (StandIns, Approximation),
     mut approximate: impl FnMut(&StandIns, &Approximation) -> Outcome<Approximation>,
 ) -> Outcome<(StandIns, Approximation)> {
     let (mut gaps, mut last_size, mut step, mut done) =
-        (vec![0.0; intervals.len()], f64::INFINITY, patience.step, 0.0);
+        (vec![0.0; potentials.len()], f64::INFINITY, patience.step, 0.0);
     for round in 0..patience.rounds {
-        let mut target = sites.clone();
+        let mut target = stand_ins.clone();
         let (mut size, mut agreement, mut active) = (1e-300, 0.0, 1e-9);
-        for (k, interval) in intervals.iter().enumerate().filter(|(_, interval)| !interval.is_free()) {
+        for (k, potential) in potentials.iter().enumerate().filter(|(_, potential)| !potential.is_flat()) {
             let (mean, variance) = current.cavity(k);
             let Matched { precision, shift, centre, share, .. } =
-                Matched::new(interval, mean, variance, NARROWEST);
+                potential.matched(mean, variance, NARROWEST);
             (target.precisions[k], target.shifts[k]) = (precision, shift);
             let gap = (centre - current.mean[k]) / (variance * share).sqrt();
-            size += gap * gap + 0.25 * (share * (1.0 + sites.precisions[k] * variance)).ln().powi(2);
+            size += gap * gap + 0.25 * (share * (1.0 + stand_ins.precisions[k] * variance)).ln().powi(2);
             agreement += gap * std::mem::replace(&mut gaps[k], gap);
             active += 1.0 - share;
         }
@@ -55,7 +53,7 @@ pub fn propagate(
         if !size.is_finite() || done >= 1.0 {
             break;
         }
-        // Sites that overshoot together swing back and forth without settling.
+        // Stand-ins that overshoot together swing back and forth without settling.
         if round > 1 {
             let swing =
                 ramp(-agreement / (size * last_size).sqrt(), 0.0, 0.3) * ramp(size / last_size, 0.5, 0.9);
@@ -63,17 +61,17 @@ pub fn propagate(
         }
         last_size = size;
         let kept = 1.0 - step * ramp(done, 1.0, 0.0);
-        for k in 0..intervals.len() {
-            target.precisions[k] += kept * (sites.precisions[k] - target.precisions[k]);
-            target.shifts[k] += kept * (sites.shifts[k] - target.shifts[k]);
+        for k in 0..potentials.len() {
+            target.precisions[k] += kept * (stand_ins.precisions[k] - target.precisions[k]);
+            target.shifts[k] += kept * (stand_ins.shifts[k] - target.shifts[k]);
         }
         match approximate(&target, &current) {
             Ok(next) if next.mean.iter().chain(&next.cavities).all(|x| x.is_finite()) => {
-                (sites, current) = (target, next)
+                (stand_ins, current) = (target, next)
             }
             Ok(_) | Err(Failure::NotPositive { .. }) => break,
             Err(failure) => return Err(failure),
         }
     }
-    Ok((sites, current))
+    Ok((stand_ins, current))
 }
