@@ -77,11 +77,14 @@ is_wholly_free <- function(cov, part) {
   all(is.na(cov$fixed[cov$lags[[part]]]))
 }
 
+# Over long gaps a coefficient must be that much nearer to 1 to leave any correlation.
 arma_coordinates <- function(cov) {
+  gap <- min(max(cov$gap, 1), 1e4)
   polynomial <- function(part) {
     names <- cov$lags[[part]]
     limits <- if (length(names) == 1L) c(-1, 1) else c(-Inf, Inf)
-    each_of(names, if (is_wholly_free(cov, part)) between(-1, 1, limits = limits) else any_number(1))
+    partial <- between(-1, 1, limits = limits, reach = 12 + log(gap), shy = 1e-6 / gap)
+    each_of(names, if (is_wholly_free(cov, part)) partial else any_number(1))
   }
   free_coordinates(cov, polynomial("ar"), polynomial("ma"))
 }
@@ -117,8 +120,7 @@ to_partial <- function(ar) {
 # narrow peaks. The first is taken at the data's usual gap, since shorter lags may leave no trace in the likelihood. An
 # autoregression without gaps has one peak.
 arma_starts <- function(cov, sites, latent) {
-  gaps <- gaps_between_rows(sites)
-  gap <- if (length(gaps) > 0L) stats::median(gaps) else 1
+  gap <- max(cov$gap, 1)
   varied <- pmin(lengths(cov$lags), if (length(cov$lags$ma) == 0L && gap == 1) 1L else 3L)
   is_aliased <- gap > 1 && varied[["ar"]] > 1L
   start_region(sum(varied) + is_aliased, function(u) {

@@ -114,6 +114,8 @@ prepare_arma <- function(cov, sites, selected) {
   check_no_variance(cov)
   check_distinct_sites(sites, "`time`", "If there are several series, name them after `|`, as in ~ t | id.")
   if (isTRUE(cov$dated) && !any(diff(sort(sites$at[, 1L])) == 1)) refuse_time("holds dates that are not daily")
+  gaps <- gaps_between_rows(sites)
+  cov$gap <- if (length(gaps) > 0L) max(stats::median(gaps), 1)
   cov$ends <- vapply(split(selected$at[, 1L], selected$group), max, 0)
   cov
 }

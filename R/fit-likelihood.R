@@ -81,14 +81,12 @@ join_information <- function(model, in_core, in_widths) {
 # has no approximation that is worth its cost, the true likelihood stands in.
 approximate_objective <- function(model, run, neighbors = 30) {
   prepared <- ratios <- NULL
-  declined <- FALSE
   ask <- function(request, chain, from, wants, accuracy) {
     own <- c(request, chain$directions, list(task = "approximate", stand_ins = from$stand_ins, accuracy = accuracy))
     own[c("prepared", "method", "neighbors")] <- list(prepared, "auto", min(neighbors, run$control$neighbors))
     if (wants == "information") own$shifts <- box_shifts(chain$moves, chain$z, request)
-    reply <- if (!declined) tryCatch(run_core(own), tmvn_unsupported = function(error) NULL)
+    reply <- tryCatch(run_core(own), tmvn_unsupported = function(error) NULL)
     if (is.null(reply)) {
-      declined <<- TRUE
       return(true_likelihood(request, chain))
     }
     if (is.null(prepared)) ratios <<- range_ratios(request$matrix)

@@ -34,12 +34,12 @@ bounded_number <- function(start, lower, upper) {
   replace(coordinate, "limits", list(c(lower, upper)))
 }
 
-# Logistic. The ends of a `closed` interval can be reached and left; those of an open one are missed by a millionth.
+# Logistic. The ends of a `closed` interval can be reached and left; those of an open one are missed by the share `shy`.
 # At the upper end it is the parameter `upper_name`, if given, that is on its boundary. Within exp(-reach) of an end
 # the coordinate is linear.
-between <- function(from, to, closed = FALSE, limits = c(from, to), upper_name = NULL, reach = 12) {
+between <- function(from, to, closed = FALSE, limits = c(from, to), upper_name = NULL, reach = 12, shy = 1e-6) {
   force(limits)
-  margin <- if (closed) 0 else 1e-6 * (to - from)
+  margin <- if (closed) 0 else shy * (to - from)
   list(
     kind = "logit", from = from + margin, to = to - margin, lower = -reach, upper = reach, limits = limits,
     upper_name = upper_name

@@ -73,12 +73,14 @@ scaled_start <- function(objective, values, from, scales) {
     }
     objective$renew(values)
     from <- objective$at(w, from, "value", 0.2 * sqrt(max(nrow(objective$model$response) / 400, 1)))
-    ratio <- if (length(scales) > 0L && isTRUE(all(from$squares > 0))) from$squares[1L] / from$squares[2L] else 1
+    ratio <- if (length(scales) > 0L && sum(from$squares > 0) == 2L) from$squares[1L] / from$squares[2L] else 1
     growth <- growth * ratio
     if (isTRUE(from$exact) || abs(log(ratio)) < 0.5) break
   }
   gain <- if (ratio == 1) 0 else from$squares[2L] * (ratio - 1 - log(ratio)) / 2
-  list(w = if (ratio == 1) w else encode(growth), value = from$value + gain, stand_ins = from$stand_ins, growth = growth)
+  # Those of every start would take much memory on a large problem.
+  stand_ins <- if (length(from$stand_ins) <= 2e5) from$stand_ins
+  list(w = if (ratio == 1) w else encode(growth), value = from$value + gain, stand_ins = stand_ins, growth = growth)
 }
 
 # The places whose heights are the greatest among their `count` nearest, from the highest down.

@@ -28,7 +28,7 @@ test_that("a weak field's fit is at least as high as every point of a grid", {
 })
 
 test_that("an AR(1) seen at long gaps is the same model in shorter steps", {
-  for (gap in c(5, 6, 12, 365)) {
+  for (gap in c(5, 6, 12, 365, 604800)) {
     for (sign in c(1, -1)) {
       y <- seeded_errors((sign * 0.7)^abs(outer(1:5, 1:5, "-")), seed = gap, groups = 40)
       d <- data.frame(expand.grid(visit = 1:5, id = 1:40), y)
