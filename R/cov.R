@@ -16,7 +16,8 @@
 #' a map, and in a series whatever gives the process variance 1. The matrices of `cov_sar()` and `cov_custom()` are
 #' scaled to a unit diagonal, except that `cov_sar()` under a binary or ordinal probit has innovations of variance 1.
 #'
-#' @param sites A one-sided formula such as `~ x + y` or `~ day | id`: the coordinates, as numbers, dates or times.
+#' @param sites A one-sided formula such as `~ x + y` or `~ day | id`: the coordinates, as numbers, dates, times, or text
+#'   that spells those. Coordinates that share a range are converted to the first unit among them.
 #'   Leave it out, or write `~ 1 | id`, to use the points of `sf` data.
 #'   If those are longitudes and latitudes, they give ranges in km.
 #' @param range `NULL`, or a positive number for each distinct value of `axes`, in the unit of the coordinates. An `NA`
@@ -30,18 +31,23 @@
 #'   over the range.
 #' @param shape For `"powered_exponential"`, its `power`: a number above 0 and at most 2, or `NULL` to estimate it.
 #' @param p,q Whole numbers from 0 to 50: the autoregressive and moving-average orders.
-#' @param time `NULL` for the row's place in the data, or a formula `~ t` or `~ t | id`, where `t` counts the steps: it
-#'   holds whole numbers, daily dates or a factor. Steps may be skipped. `~ 1 | id` counts the rows of each group.
+#' @param time `NULL` for the row's place in the data, or a formula `~ t` or `~ t | id`, where `t` counts the steps.
+#'   Whole numbers, daily dates and spans count in their own unit, and a factor in its levels. Evenly spaced `POSIXct`,
+#'   `yearmon`, `yearqtr` and ISO dates held as text count in their own spacing. Other text is taken in alphabetical
+#'   order, with a warning. Steps may be skipped. `~ 1 | id` counts the rows of each group.
 #' @param ar,ma `NULL`, or numeric vectors of length `p` and `q`. An `NA` among them is estimated.
 #' @param groups A formula: `~ 1 | id` for `cov_exchangeable()`, and `~ visit | id` for `cov_unstructured()`.
 #' @param rho `NULL` or a number. In `cov_unstructured()` it is a correlation matrix with a row for each visit.
+#'   Its names, and those of `variance`, are matched to the visits.
 #' @param weights A square numeric matrix, dense or sparse, or a `listw` of the spdep package: W, with a row for each
-#'   row of the data. `rho` is sought within plus and minus 1 over the spectral radius of `abs(W)`.
+#'   row of the data. Its names are matched to the data's row names, or to a column that holds them. `rho` is sought
+#'   between the reciprocals of W's least and greatest real eigenvalues.
 #' @param lag `TRUE` or `FALSE`: whether the linear predictor is also solve(I - rho W, X beta), as in the spatial lag
 #'   model.
 #' @param build A function of a named numeric vector that returns `list(sigma = )` or `list(precision = )`: a matrix or
 #'   spec with a row for each row of the data. It may fail where the parameters are not valid.
-#' @param start A named numeric vector: where the search for the parameters of `build` starts.
+#' @param start A named numeric vector: where the search for the parameters of `build` starts. It also tries values up
+#'   to eight times larger and smaller.
 #' @param lower,upper `NULL`, or named numeric vectors: bounds on some of those parameters. An estimate may lie on one.
 #' @return A list of class `tmvn_cov`, for the `covariance` of [tmvn_fit()].
 #' @examples

@@ -16,17 +16,16 @@ maximise <- function(objective, point, tolerance) {
 ascend <- function(objective, w, from, tolerance, is_known = function(point) FALSE) {
   point <- objective$at(w, from, "information", 0.3)
   information <- if (is.null(point$information)) information_at(objective, point) else point$information
-  climb(objective, point, make_definite(information), tolerance, is_known)
+  climb(objective, point, make_definite(information), tolerance, is_known, scoring = TRUE)
 }
 
-# Steps from a point that has its gradient, until the next would be shorter than `tolerance`. Far from the top each
-# point brings the objective's own information, as in Fisher's scoring. Near it, what that information leaves out
-# matters more, and BFGS updates learn it.
-climb <- function(objective, point, information, tolerance, is_known = function(point) FALSE) {
+# Steps from a point that has its gradient, until the next would be shorter than `tolerance`. BFGS updates the
+# `information`. With `scoring`, each point far from the top brings the objective's own in its place.
+climb <- function(objective, point, information, tolerance, is_known = function(point) FALSE, scoring = FALSE) {
   for (iteration in seq_len(60L + 2L * length(point$w))) {
     step <- newton_step(objective$space, point, information)
     if (step$length < tolerance || is_known(point)) break
-    higher <- search_line(objective, point, step, tolerance)
+    higher <- search_line(objective, point, step, tolerance, scoring && (step$length > 1 || step$is_cut))
     if (is.null(higher)) break
     if (!is.null(higher$information)) information <- make_definite(higher$information)
     if (is.null(higher$information) || step$length < 4) information <- update_information(information, point, higher)
@@ -37,13 +36,13 @@ climb <- function(objective, point, information, tolerance, is_known = function(
 }
 
 # Backtracks, by the top of a parabola, from a step that is too long or has no likelihood.
-search_line <- function(objective, point, step, tolerance) {
+search_line <- function(objective, point, step, tolerance, with_information) {
   change <- step$to - point$w
   slope <- sum(point$gradient * change)
+  wants <- if (with_information) "information" else "gradient"
   share <- 1
   for (trial in seq_len(if (step$length < 0.3) 4L else 12L)) {
     w <- if (share == 1) step$to else point$w + share * change
-    wants <- if (step$length > 1 || step$is_cut) "information" else "gradient"
     found <- attempt(objective$at(w, point, wants, min(0.03 * share * step$length, 0.1 * sqrt(step$length))))
     gain <- if (is.null(found)) -Inf else found$value - point$value
     # Over a short step the slopes at both ends say more than the values, which an approximation leaves a little rough.

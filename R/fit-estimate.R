@@ -55,7 +55,15 @@ find_peaks <- function(model, run, rough, start) {
   run$monitor$stage("surveying")
   objective <- approximate_objective(model, run, survey_neighbors)
   tolerance <- max(0.02, min(nrow(model$response) / 5000, 0.3))
-  tops <- with_rivals(objective, climb_peaks(objective, survey_starts(objective, rough, start), tolerance))
+  tops <- climb_peaks(objective, survey_starts(objective, rough, start), tolerance)
+  # The objective's own information takes the stand-ins as data, so it can be far too large along a ridge. A loose
+  # tolerance then ends the climb early.
+  if (tolerance > 0.1 && !is_all_observed(model)) {
+    objective$renew(tops[[1L]]$values)
+    information <- make_definite(measure_top(objective, tops[[1L]], 10)$information)
+    tops[[1L]] <- climb(objective, tops[[1L]], information, tolerance)
+  }
+  tops <- with_rivals(objective, tops)
   if (length(tops) == 1L || all(vapply(tops, function(top) isTRUE(top$exact), NA))) {
     return(tops)
   }
@@ -65,4 +73,8 @@ find_peaks <- function(model, run, rough, start) {
 # In standard errors. The top of an approximation need not be found more closely than it lies to the true one.
 climb_tolerance <- function(model, is_exact) {
   if (isTRUE(is_exact)) 1e-3 else min(max(0.01, nrow(model$response) / 1e5), 0.3)
+}
+
+is_all_observed <- function(model) {
+  !model$family$discrete && !anyNA(model$response$value)
 }

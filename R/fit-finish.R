@@ -108,8 +108,11 @@ true_replicate <- function(model, run, w, from, draws, number) {
   first_seed <- if (is.null(run$control$seed)) default_seed else run$control$seed
   run$control[c("draws", "seed", "tol")] <- list(draws, (first_seed + number * 1000003) %% 2^53, 1e-4 / count_groups(model))
   # A map's bias is mostly a constant, and measuring it would cost several times as much as the gradient.
-  is_normal <- !model$family$discrete && !anyNA(model$response$value)
-  objective <- if (is_normal) approximate_objective(model, run, finishing_neighbors) else true_objective(model, run, Inf)
+  objective <- if (is_all_observed(model)) {
+    approximate_objective(model, run, finishing_neighbors)
+  } else {
+    true_objective(model, run, bias = Inf)
+  }
   point <- objective$at(w, from)
   c(point[c("w", "value", "gradient")], list(method = point$method, error = sum(point$error - point$bias), draws = draws))
 }

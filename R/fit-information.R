@@ -1,9 +1,11 @@
 # The observed information at the top of an objective.
 
-# The `point` again, precisely, with the `information` there and Newton's `step` from it.
-measure_top <- function(objective, point) {
-  point <- objective$at(point$w, point, "information", hessian_step(objective$model) * hessian_accuracy)
-  information <- information_at(objective, point)
+# The `point` again, precisely, with the `information` there and Newton's `step` from it. Differences that are longer by
+# some `coarseness` are cheaper, since they need less precise gradients.
+measure_top <- function(objective, point, coarseness = 1) {
+  step <- coarseness * hessian_step(objective$model)
+  point <- objective$at(point$w, point, "information", step * hessian_accuracy)
+  information <- information_at(objective, point, step)
   list(point = point, information = information, step = newton_step(objective$space, point, make_definite(information)))
 }
 
@@ -14,18 +16,17 @@ hessian_step <- function(model) {
 }
 
 # The error allowed in each gradient, as a share of that.
-hessian_accuracy <- 2e-3
+hessian_accuracy <- 5e-3
 
 # Minus the Hessian, by differences of the gradient. Where the coefficients only shift the box, the objective's own
 # information in them is that already. By symmetry, the costly derivatives in the covariance are needed only along the
 # covariance's own coordinates.
-information_at <- function(objective, point) {
+information_at <- function(objective, point, step = hessian_step(objective$model)) {
   model <- objective$model
   part <- objective$space$part
   size <- length(part)
   is_given <- seq_len(size) %in% linear_coordinates(model) & model$family$additive & !is.null(point$information)
   known <- outer(part != "cov", part == "cov", `|`) & outer(is_given, !is_given, `|`)
-  step <- hessian_step(model)
   column <- function(j) {
     if (is_given[j]) {
       return(point$information[, j])

@@ -67,7 +67,6 @@ pull <- function(surface, from, stretch, stretch_slopes) {
     slopes <- stretch_slopes(w)
     point$value <- point$value + sum(surface$tilt * w) - stiffness * stretch(w)^2 / 2
     point$gradient <- point$gradient + surface$tilt - stiffness * stretch(w) * slopes
-    if (!is.null(point$information)) point$information <- point$information + stiffness * tcrossprod(slopes)
     point
   }
   objective <- replace(surface$objective, "at", list(at))

@@ -13,7 +13,8 @@ fit_without_correlation <- function(model, run, rough) {
 }
 
 # The likelihood across the covariance model's region of starts, with the user's values put in. Gives the points that
-# are higher than their neighbours, as `w`, `value` and what warms a climb, with the highest first.
+# are higher than their neighbours, as `w`, `value` and what warms a climb, with the highest first. The highest few of
+# the rest follow, because two peaks can lie closer together than the survey's points.
 survey_starts <- function(objective, rough, start) {
   model <- objective$model
   cov <- model$cov
@@ -31,7 +32,8 @@ survey_starts <- function(objective, rough, start) {
   heights <- vapply(points, function(point) c(point$value, -Inf)[1L], 0)
   if (all(heights == -Inf)) refuse_starts(objective, guesses)
   peaks <- local_peaks(heights, distances, min(2L * region$dimension + 1L, 6L))
-  points[unique(c(if (region$trusted && heights[1L] > -Inf) 1L, peaks))]
+  highest <- utils::head(order(-heights), sum(heights > -Inf) %/% 11L)
+  points[unique(c(if (region$trusted && heights[1L] > -Inf) 1L, peaks, highest))]
 }
 
 # Few rows leave the likelihood with many peaks, but make each value cheap.

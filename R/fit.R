@@ -3,7 +3,7 @@
 #' Maximises the likelihood of a model in which the data are a normal vector seen through a box: in time, on a map, on
 #' a lattice or in groups.
 #'
-#' The fit finds its own starting values, climbs a fast approximation of the likelihood, and finishes on the true one,
+#' The fit surveys a fast approximation of the likelihood, climbs from each of its peaks, and finishes on the true one,
 #' which is the only one it reports. Where that takes Monte Carlo, it adds draws until each estimate's Monte Carlo
 #' error is under a tenth of its standard error. It does not use R's random numbers.
 #'
@@ -24,13 +24,14 @@
 #' All but the first are the margins of a Gaussian copula. The coefficients then mean what they do without correlation,
 #' and the covariance is a correlation. With `binomial("probit")` this is the spatial or multivariate probit.
 #'
-#' @param formula A two-sided formula, as in [glm()]. It may hold `offset()` terms.
+#' @param formula A two-sided formula, as in [glm()]. It may hold `offset()` terms. `cluster()`, `strata()`,
+#'   `frailty()`, `pspline()`, `s()` and `|` are refused; `I(a | b)` is a covariate.
 #' @param data A data frame, tibble or `sf` object. If it is left out, the variables are those that the formulas see.
 #' @param covariance `NULL` for independent errors, or a [covariance model][tmvn_cov].
 #' @param family A family, its function or its name: see below.
 #' @param ... Must be empty.
 #' @param start `NULL`, or a numeric vector that names some parameters as `coef(fit, "all")` does. Without names it
-#'   holds the regression coefficients.
+#'   holds the regression coefficients. The survey keeps to these values.
 #' @param subset A logical or index vector, looked up in `data` first: the rows to use. Like a row with a missing value,
 #'   one that is left out keeps its place in a series or on a lattice.
 #' @param weights A vector of whole numbers, looked up in `data` first: the trials behind the proportions of
@@ -48,6 +49,8 @@
 #' * `parameters`: a data frame with a row for each parameter: its `estimate`, its standard error `se`, the standard
 #'   deviation `mc_error` that Monte Carlo adds, and its `status`, which is `"estimated"`, `"fixed"`, `"boundary"` or
 #'   `"not identified"`.
+#' * `rivals`: `NULL`, or a matrix with a row for each other peak within 2 of the top: how far `below` it is in log
+#'   likelihood, and its covariance parameters. [summary()][tmvn_fit_methods] shows them.
 #' * `evaluations`: how many approximate and true likelihoods the fit took.
 #' * `format`: the version of this layout.
 #' @seealso [tmvn_impute()] for the censored and missing responses.

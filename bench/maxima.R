@@ -1,6 +1,6 @@
 # Does the default fit reach the highest peak? Each seeded data set is also fitted from the truth and from ten random
 # starts, and the default must come within 0.05 of the best of them in 99 of 100.
-#   Rscript bench/maxima.R [--sets=1000] [--first=1] [--model=NAME] [--cores=N] [--quick]
+#   Rscript bench/maxima.R [--sets=1008] [--first=1] [--model=NAME] [--cores=N] [--quick]
 # A set's number is its seed, so `--first=K --sets=1` repeats a miss.
 
 folder <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
@@ -40,7 +40,7 @@ judge <- function(seed) {
   )
 }
 
-seeds <- as.numeric(c(option("first"), 1)[1]) - 1 + seq_len(as.numeric(c(option("sets"), sized(1050, 8))[1]))
+seeds <- as.numeric(c(option("first"), 1)[1]) - 1 + seq_len(as.numeric(c(option("sets"), sized(1008, 8))[1]))
 if (!is.null(option("model"))) seeds <- seeds[names(models)[(seeds - 1) %% length(models) + 1] == option("model")]
 cores <- if (.Platform$OS.type == "unix") as.numeric(c(option("cores"), parallel::detectCores())[1]) else 1
 results <- parallel::mclapply(seeds, judge, mc.cores = cores)
