@@ -62,7 +62,8 @@ signal_interrupt <- function() {
 # Dense algebra on a design matrix. R's own is many times slower unless it has a tuned BLAS.
 run_algebra <- function(task, x, ...) {
   matrix <- list(kind = "dense", n = 0, values = numeric())
-  run_core(list(task = task, matrix = matrix, x = x, rows = as.double(nrow(x)), ..., threads = 1, show_progress = FALSE))
+  rows <- as.double(nrow(x))
+  run_core(list(task = task, matrix = matrix, x = x, rows = rows, ..., threads = 1, show_progress = FALSE))
 }
 
 # An upper triangle R with R'R = x'x, from the QR factorisation.

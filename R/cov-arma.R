@@ -128,7 +128,8 @@ arma_starts <- function(cov, sites, latent) {
     at_gap <- seq_len(if (is_aliased && u[length(u)] > 0.5) varied[["ar"]] else min(varied[["ar"]], 1L))
     partial[at_gap] <- sign(partial[at_gap]) * abs(partial[at_gap])^(1 / gap)
     polynomial <- function(part, before) {
-      own <- replace(numeric(length(cov$lags[[part]])), seq_len(varied[[part]]), partial[before + seq_len(varied[[part]])])
+      lags <- seq_len(varied[[part]])
+      own <- replace(numeric(length(cov$lags[[part]])), lags, partial[before + lags])
       stats::setNames(from_partial(own), cov$lags[[part]])
     }
     values <- c(variance = 1, polynomial("ar", 0L), -polynomial("ma", varied[["ar"]]))

@@ -23,7 +23,7 @@ as_parameter_bounds <- function(x, arg, start, open) {
     return(all)
   }
   x <- c(as_numbers(x, arg))
-  if (anyNA(x)) refuse_entry(x, is.na(x), arg, "a number", paste("For no bound, leave it out or give", paste0(open, ".")))
+  if (anyNA(x)) refuse_entry(x, is.na(x), arg, "a number", paste0("For no bound, leave it out or give ", open, "."))
   if (is.null(names(x)) && length(x) %in% c(1L, length(start))) {
     return(replace(all, TRUE, x))
   }

@@ -179,7 +179,8 @@ kernel_matrix <- function(cov, shape, values) {
   own <- if (any(row$shape %in% names(values))) values[[row$shape]] else row$usual
   sites <- new_sites(shape$at)
   nugget <- values[["nugget"]] * shape$noisy
-  list(sigma = new_spec(kernel_fields(kernel_shape(kind, own, cov$correlation), sites, range, values[["variance"]], nugget)))
+  shape <- kernel_shape(kind, own, cov$correlation)
+  list(sigma = new_spec(kernel_fields(shape, sites, range, values[["variance"]], nugget)))
 }
 
 # A large map is halved along its longest axis until the tiles can be factored.

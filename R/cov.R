@@ -16,8 +16,8 @@
 #' a map, and in a series whatever gives the process variance 1. The matrices of `cov_sar()` and `cov_custom()` are
 #' scaled to a unit diagonal, except that `cov_sar()` under a binary or ordinal probit has innovations of variance 1.
 #'
-#' @param sites A one-sided formula such as `~ x + y` or `~ day | id`: the coordinates, as numbers, dates, times, or text
-#'   that spells those. Coordinates that share a range are converted to the first unit among them.
+#' @param sites A one-sided formula such as `~ x + y` or `~ day | id`: the coordinates, as numbers, dates, times, or
+#'   text that spells those. Coordinates that share a range are converted to the first unit among them.
 #'   Leave it out, or write `~ 1 | id`, to use the points of `sf` data.
 #'   If those are longitudes and latitudes, they give ranges in km.
 #' @param range `NULL`, or a positive number for each distinct value of `axes`, in the unit of the coordinates. An `NA`

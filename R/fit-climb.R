@@ -27,12 +27,20 @@ climb <- function(objective, point, information, tolerance, is_known = function(
     if (step$length < tolerance || is_known(point)) break
     higher <- search_line(objective, point, step, tolerance, scoring && (step$length > 1 || step$is_cut))
     if (is.null(higher)) break
-    if (!is.null(higher$information)) information <- make_definite(higher$information)
-    if (is.null(higher$information) || step$length < 4) information <- update_information(information, point, higher)
+    information <- next_information(information, point, higher, step$length)
     is_renewed <- objective$renew(higher$values)
     point <- if (is_renewed) objective$at(higher$w, higher, "gradient", 0.05 * step$length) else higher
   }
   c(point[names(point) != "information"], list(information = information, distance = step$length))
+}
+
+# A point's own information is better than an update, and after a short step it is better still with one.
+next_information <- function(information, from, to, length) {
+  if (is.null(to$information)) {
+    return(update_information(information, from, to))
+  }
+  own <- make_definite(to$information)
+  if (length < 4) update_information(own, from, to) else own
 }
 
 # Backtracks, by the top of a parabola, from a step that is too long or has no likelihood.
@@ -44,9 +52,7 @@ search_line <- function(objective, point, step, tolerance, with_information) {
   for (trial in seq_len(if (step$length < 0.3) 4L else 12L)) {
     w <- if (share == 1) step$to else point$w + share * change
     found <- attempt(objective$at(w, point, wants, min(0.03 * share * step$length, 0.1 * sqrt(step$length))))
-    gain <- if (is.null(found)) -Inf else found$value - point$value
-    # Over a short step the slopes at both ends say more than the values, which an approximation leaves a little rough.
-    if (abs(gain) < 0.01 && !isTRUE(point$exact)) gain <- share * (slope + sum(found$gradient * change)) / 2
+    gain <- if (is.null(found)) -Inf else gain_between(point, found)
     if (gain > 1e-4 * share * slope) {
       return(found)
     }
@@ -54,6 +60,12 @@ search_line <- function(objective, point, step, tolerance, with_information) {
     if (!is.null(found) && share * step$length < 0.1 * tolerance) break
   }
   NULL
+}
+
+# Over a short step the slopes at both ends say more than the values, which an approximation leaves a little rough.
+gain_between <- function(from, to) {
+  gain <- to$value - from$value
+  if (abs(gain) < 0.01 && !isTRUE(from$exact)) sum((from$gradient + to$gradient) * (to$w - from$w)) / 2 else gain
 }
 
 # Newton's step in the coordinates that are neither `held` nor pressed against a bound. Gives its end `to`, which is

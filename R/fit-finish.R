@@ -106,7 +106,8 @@ true_point <- function(model, run, w, from, judge) {
 # Its `error` is only the part that another seed would change.
 true_replicate <- function(model, run, w, from, draws, number) {
   first_seed <- if (is.null(run$control$seed)) default_seed else run$control$seed
-  run$control[c("draws", "seed", "tol")] <- list(draws, (first_seed + number * 1000003) %% 2^53, 1e-4 / count_groups(model))
+  seed <- (first_seed + number * 1000003) %% 2^53
+  run$control[c("draws", "seed", "tol")] <- list(draws, seed, 1e-4 / count_groups(model))
   # A map's bias is mostly a constant, and measuring it would cost several times as much as the gradient.
   objective <- if (is_all_observed(model)) {
     approximate_objective(model, run, finishing_neighbors)
@@ -114,7 +115,7 @@ true_replicate <- function(model, run, w, from, draws, number) {
     true_objective(model, run, bias = Inf)
   }
   point <- objective$at(w, from)
-  c(point[c("w", "value", "gradient")], list(method = point$method, error = sum(point$error - point$bias), draws = draws))
+  c(point[c("w", "value", "gradient", "method")], list(error = sum(point$error - point$bias), draws = draws))
 }
 
 # Their mean, with the covariance of its gradient as `spread`.
@@ -125,9 +126,9 @@ pool_replicates <- function(replicates) {
   gradient <- colSums(shares * gradients)
   last <- replicates[[length(replicates)]]
   list(
-    w = last$w, value = sum(shares * field("value")), error = sqrt(sum((shares * field("error"))^2)), gradient = gradient,
-    spread = crossprod(sqrt(shares) * sweep(gradients, 2L, gradient)) / (length(shares) - 1L), draws = sum(field("draws")),
-    enough = last$draws * (last$error / reported_error)^2
+    w = last$w, value = sum(shares * field("value")), error = sqrt(sum((shares * field("error"))^2)),
+    gradient = gradient, spread = crossprod(sqrt(shares) * sweep(gradients, 2L, gradient)) / (length(shares) - 1L),
+    draws = sum(field("draws")), enough = last$draws * (last$error / reported_error)^2
   )
 }
 

@@ -26,7 +26,8 @@ new_objective <- function(model, run, ask, renew = function(values) FALSE) {
     rows <- latent_box(model, point$values)
     request <- c(base, model_matrix(model$cov, placed$shape, point$values$cov), rows$box, show_progress = FALSE)
     chain <- if (wants != "value") {
-      list(moves = box_moves(model, w, point$values, rows), z = if (is.null(fixed_z)) predictor_slopes(model, rows$x) else fixed_z)
+      z <- if (is.null(fixed_z)) predictor_slopes(model, rows$x) else fixed_z
+      list(moves = box_moves(model, w, point$values, rows), z = z)
     }
     if (wants %in% c("gradient", "information") && any(model$space$part == "cov")) {
       chain$directions <- matrix_directions(model, placed$shape, w, request, point$curvature)
@@ -35,7 +36,8 @@ new_objective <- function(model, run, ask, renew = function(values) FALSE) {
     point <- c(point, reply[c("exact", "stand_ins", "squares", "error", "bias", "unreliable", "method")])
     complete_point(model, run, point, reply, rows, chain)
   }
-  list(at = at, renew = function(values) renew(model_matrix(model$cov, placed$shape, values$cov)$matrix), model = model, space = model$space)
+  renew_at <- function(values) renew(model_matrix(model$cov, placed$shape, values$cov)$matrix)
+  list(at = at, renew = renew_at, model = model, space = model$space)
 }
 
 guess_curvature <- function(model) {
@@ -58,7 +60,8 @@ complete_point <- function(model, run, point, reply, rows, chain) {
   own <- which(model$space$part == "cov" & !is.null(chain$directions))
   point$gradient[own] <- point$gradient[own] + reply$gradient_matrix
   if (length(reply$information) > 0L) {
-    point$information <- join_information(model, reply$information, width_information(chain$moves, chain$z, rows$box, point$slopes))
+    of_widths <- width_information(chain$moves, chain$z, rows$box, point$slopes)
+    point$information <- join_information(model, reply$information, of_widths)
     point$curvature <- diag(point$information)
   }
   if (!is.finite(point$value + sum(point$gradient, point$information))) {

@@ -29,7 +29,11 @@ matrix_directions <- function(model, shape, w, centre, curvature) {
   free <- unlist(Map(from_coordinate, space$coordinates[own], w[own]))
   moved <- Map(from_coordinate, space$coordinates[own], split(ends, col(ends)))
   at_once <- cov_methods(model$cov)$sides
-  sides <- if (is.null(at_once)) each_side(model$cov, shape, free, moved, centre) else at_once(model$cov, shape, free, moved)
+  sides <- if (is.null(at_once)) {
+    each_side(model$cov, shape, free, moved, centre)
+  } else {
+    at_once(model$cov, shape, free, moved)
+  }
   failed <- vapply(sides, is.null, NA)
   distances <- abs(ends - rep(w[own], each = 2L)) * !failed
   if (any(colSums(distances) == 0)) refuse_isolated(model, w, own[colSums(distances) == 0][1L])

@@ -12,16 +12,22 @@ climb_peaks <- function(objective, starts, tolerance) {
   is_known <- function(point) {
     has_ties && is_noiseless(model$cov, point$values$cov) || any(vapply(tops, is_on_slope_of, NA, point = point))
   }
-  for (start in utils::head(starts, if (nrow(model$response) > 1000L) 3L else 16L)) {
-    if (length(tops) > 0L && start$value + hoped < tops[[1L]]$value - rival_margin) next
+  lowest <- -Inf
+  for (start in utils::head(starts, most_climbs(model))) {
+    if (start$value < lowest) next
     objective$renew(values_at(model, start$w))
     top <- attempt(with_positive_sign(objective, ascend(objective, start$w, start, tolerance, is_known)))
     if (is.null(top) || is_known(top)) next
     # A start is hoped to rise twice as far as the first did, and further in more dimensions.
     if (length(tops) == 0L) hoped <- 2 * (top$value - start$value) + sum(objective$space$part == "cov")
     tops <- insert_top(tops, top)
+    lowest <- tops[[1L]]$value - rival_margin - hoped
   }
   if (length(tops) == 0L) list(ascend(objective, starts[[1L]]$w, starts[[1L]], tolerance)) else tops
+}
+
+most_climbs <- function(model) {
+  if (nrow(model$response) > 1000L) 3L else 16L
 }
 
 # A later top must be clearly higher to go first, so that a tie keeps the user's own start.
@@ -44,7 +50,8 @@ with_positive_sign <- function(objective, point) {
     return(point)
   }
   signs <- ifelse(model$space$part == "cov" & names(model$space$coordinates) %in% mirrored, -1, 1)
-  point[c("w", "gradient", "information")] <- list(signs * point$w, signs * point$gradient, point$information * tcrossprod(signs))
+  point[c("w", "gradient")] <- list(signs * point$w, signs * point$gradient)
+  point$information <- point$information * tcrossprod(signs)
   replace(point, "values", list(values_at(model, point$w)))
 }
 

@@ -16,8 +16,9 @@
 #' rows. When over 101 such rows of one series or map are asked for, every 101st is left out together.
 #'
 #' @param object A result of [tmvn_fit()].
-#' @param newdata A data frame or `sf` object with the covariates, and the variables of the covariance's formula. The
-#'   default is the rows in use. For the responses of those very rows, see [tmvn_impute()].
+#' @param newdata A data frame or `sf` object. It must have every variable that differs between rows, in the mean, the
+#'   offset and the covariance's formula. Classes and units are converted to those of the fit, or refused. The default
+#'   is the rows in use. For the responses of those very rows, see [tmvn_impute()].
 #' @param type A string.
 #' * `"response"`: the mean, as a proportion for `binomial()`. For an ordinal model, the classes' probabilities.
 #' * `"link"`: for a normal response, a binary probit and an ordinal model, the linear predictor plus the latent error.

@@ -23,7 +23,8 @@ survey_starts <- function(objective, rough, start) {
   free <- names(which(is.na(cov$fixed)))
   guesses <- lapply(seq_len(nrow(cube)), function(k) {
     guess <- with_free(cov, region$at(cube[k, ])[free])
-    with_start(list(beta = stats::setNames(rough$beta, colnames(model$design$x)), margin = rough$margin, cov = guess), start)
+    beta <- stats::setNames(rough$beta, colnames(model$design$x))
+    with_start(list(beta = beta, margin = rough$margin, cov = guess), start)
   })
   kept <- which(!duplicated(guesses))
   scales <- scale_parameters(cov)
@@ -75,7 +76,7 @@ scaled_start <- function(objective, values, from, scales) {
     }
     objective$renew(values)
     from <- objective$at(w, from, "value", 0.2 * sqrt(max(nrow(objective$model$response) / 400, 1)))
-    ratio <- if (length(scales) > 0L && sum(from$squares > 0) == 2L) from$squares[1L] / from$squares[2L] else 1
+    ratio <- if (length(scales) > 0L) best_growth(from$squares) else 1
     growth <- growth * ratio
     if (isTRUE(from$exact) || abs(log(ratio)) < 0.5) break
   }
@@ -83,6 +84,11 @@ scaled_start <- function(objective, values, from, scales) {
   # Those of every start would take much memory on a large problem.
   stand_ins <- if (length(from$stand_ins) <= 2e5) from$stand_ins
   list(w = if (ratio == 1) w else encode(growth), value = from$value + gain, stand_ins = stand_ins, growth = growth)
+}
+
+# `squares` is the sum of the whitened squares, and how many there are.
+best_growth <- function(squares) {
+  if (sum(squares > 0) == 2L) squares[1L] / squares[2L] else 1
 }
 
 # The places whose heights are the greatest among their `count` nearest, from the highest down.

@@ -90,8 +90,10 @@ print.summary.tmvn_fit <- function(x, digits = max(3L, getOption("digits") - 3L)
 }
 
 print_rivals <- function(rivals, digits) {
-  cat("\nThe likelihood has ", if (nrow(rivals) == 1L) "a rival peak" else "rival peaks", ", which the standard errors ignore:\n", sep = "")
-  cells <- matrix(vapply(rivals, format, "", digits = digits), nrow(rivals), dimnames = list(character(nrow(rivals)), colnames(rivals)))
+  peaks <- if (nrow(rivals) == 1L) "a rival peak" else "rival peaks"
+  cat("\nThe likelihood has ", peaks, ", which the standard errors ignore:\n", sep = "")
+  cells <- matrix(vapply(rivals, format, "", digits = digits), nrow(rivals))
+  dimnames(cells) <- list(character(nrow(rivals)), colnames(rivals))
   cells[, 1L] <- sprintf("%.2f", rivals[, 1L])
   colnames(cells)[1L] <- "log likelihood lower by"
   print(cells, quote = FALSE, right = TRUE)

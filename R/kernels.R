@@ -4,7 +4,9 @@
 # A kernel may have one parameter of its own, whose name is its `shape`. That lies above 0 and at or below `most`, and
 # a fit seeks it within `sought`. `usual` is a value that needs no mention, under the title `titled`.
 kernels <- list(
-  kernel = list(title = "Matern", shape = "smoothness", most = 100, sought = c(0.05, 20), usual = 0.5, titled = "Exponential"),
+  kernel = list(
+    title = "Matern", shape = "smoothness", most = 100, sought = c(0.05, 20), usual = 0.5, titled = "Exponential"
+  ),
   gaussian = list(title = "Gaussian"),
   spherical = list(title = "Spherical"),
   powered_exponential = list(title = "Powered exponential", shape = "power", most = 2, sought = c(0.05, 2)),
@@ -17,7 +19,8 @@ shape_parameters <- unlist(lapply(kernels, `[[`, "shape"), use.names = FALSE)
 correlation_kind <- function(correlation) {
   if (missing(correlation)) refuse_absent("correlation")
   named <- setdiff(names(kernels), c("kernel", "function"))
-  if (!is.function(correlation) && !(is.character(correlation) && length(correlation) == 1L && correlation %in% named)) {
+  is_named <- is.character(correlation) && length(correlation) == 1L && correlation %in% named
+  if (!is.function(correlation) && !is_named) {
     abort(
       "`correlation` must be ", paste0("\"", named, "\"", collapse = ", "), " or a function of distance, not ",
       describe(correlation), ". For the exponential and Matern kernels, use spec_exponential() and spec_matern()."
@@ -32,7 +35,7 @@ kernel_shape <- function(kind, value, correlation = NULL, arg = kernels[[kind]]$
   fields <- list(kind = kind)
   if (kind == "function") fields$correlation <- check_correlation(correlation)
   if (is.null(row$shape)) {
-    if (!is.null(value)) abort("`", arg, "` is given, but this `correlation` has no parameter of its own. Leave it out.")
+    if (!is.null(value)) abort("`", arg, "` is given, but this `correlation` has no such parameter. Leave it out.")
     return(fields)
   }
   value <- check_positive(value, arg)

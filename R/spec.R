@@ -157,7 +157,8 @@ arma_fields <- function(n, ar, ma, variance, steps = NULL) {
 }
 
 check_steps <- function(steps, n) {
-  if (length(steps) != n || is.unsorted(steps, strictly = TRUE) || any(steps %% 1 != 0 | steps < 1 | steps > max_dimension)) {
+  is_step <- steps %% 1 == 0 & steps >= 1 & steps <= max_dimension
+  if (length(steps) != n || is.unsorted(steps, strictly = TRUE) || !all(is_step)) {
     abort("`steps` must be ", show_count(n), " increasing whole numbers from 1 to ", show_count(max_dimension), ".")
   }
   steps

@@ -8,6 +8,7 @@ source(file.path(folder, "fit-speed", "data.R"))
 source(file.path(folder, "fit-speed", "peers.R"))
 if (is.null(release) || is.null(option("data"))) stop("Give --release=LIBRARY and --data=DATA.")
 
+# nolint start: object_usage_linter.
 probit_case <- function(side, speed = NULL, peer = by_gpboost) {
   list(
     title = paste("Probit,", format(side^2, big.mark = ","), "sites"), speed = speed, peer = peer,
@@ -87,7 +88,10 @@ run_case <- function(case, d, library = NULL) {
 show_loglik <- function(loglik) sprintf("%.3f (error %.1g)", loglik, attr(loglik, "error"))
 
 begin_report("Fits against the previous release and the peers", c("nlme", "lme4", "GpGp"))
-table_head("Fit", "Time", "Log likelihood", "The release", "Its log likelihood", "Peer", "Its time", "Its own value less the truth", "The truth there less our top")
+table_head(
+  "Fit", "Time", "Log likelihood", "The release", "Its log likelihood", "Peer", "Its time",
+  "Its own value less the truth", "The truth there less our top"
+)
 times <- list()
 for (name in names(cases)) {
   case <- cases[[name]]
@@ -95,11 +99,14 @@ for (name in names(cases)) {
   new <- run_case(case, d)
   old <- run_case(case, d, release)
   peer <- if (!is.null(case$peer)) case$peer(d)
-  beside <- if (is.null(peer)) rep("", 4) else c(peer$name, duration(peer$seconds), sprintf("%.3f", c(peer$own - peer$truth, peer$truth - new$loglik)))
-  do.call(table_row, as.list(c(case$title, duration(new$seconds), show_loglik(new$loglik), duration(old$seconds), show_loglik(old$loglik), beside)))
+  gaps <- sprintf("%.3f", c(peer$own - peer$truth, peer$truth - new$loglik))
+  beside <- if (is.null(peer)) rep("", 4) else c(peer$name, duration(peer$seconds), gaps)
+  ours <- lapply(list(new, old), function(run) c(duration(run$seconds), show_loglik(run$loglik)))
+  do.call(table_row, as.list(c(case$title, unlist(ours), beside)))
   times[[name]] <- new$seconds
   # A fit that has not converged has no speed to boast of.
-  if (!is.null(case$speed)) target(case$title, versus(new, old), new$converged * old$seconds / new$seconds, at_least = case$speed)
+  speed <- new$converged * old$seconds / new$seconds
+  if (!is.null(case$speed)) target(case$title, versus(new, old), speed, at_least = case$speed)
   memory <- paste(figure(new$megabytes), "MB against", figure(old$megabytes))
   target(paste0(case$title, ": peak memory"), memory, new$megabytes / old$megabytes, at_most = 2)
 }
@@ -108,3 +115,4 @@ if (all(c("probit300", "probit3000") %in% names(times))) {
   target("A probit of 3,025 sites over one of 289", measured, times$probit3000 / times$probit300, at_most = 20)
 }
 end_report()
+# nolint end

@@ -8,10 +8,12 @@ source(file.path(folder, "common.R"))
 source(file.path(folder, "maxima", "models.R"))
 source(file.path(folder, "maxima", "responses.R"))
 
+# nolint start: object_usage_linter.
 # The model and the response go round in turn, so every pair of them occurs.
 new_set <- function(seed) {
   set.seed(seed)
-  names <- c(names(models)[(seed - 1) %% length(models) + 1], names(responses)[(seed - 1) %/% length(models) %% length(responses) + 1])
+  turn <- (seed - 1) %/% length(models)
+  names <- c(names(models)[(seed - 1) %% length(models) + 1], names(responses)[turn %% length(responses) + 1])
   model <- models[[names[1]]](strong = runif(1) < 0.5, n = sample(c(25, 50, 100), 1, prob = c(0.3, 0.4, 0.3)))
   data <- data.frame(model$data, x = rnorm(nrow(model$sigma)))
   errors <- drop(crossprod(chol(model$sigma), rnorm(nrow(data))))
@@ -19,7 +21,8 @@ new_set <- function(seed) {
 }
 
 fit_set <- function(set, start = NULL, draws = NULL) {
-  fit <- function() tmvn_fit(y ~ x, set$data, set$covariance, set$family, start = start, control = one_thread(draws = draws))
+  control <- one_thread(draws = draws)
+  fit <- function() tmvn_fit(y ~ x, set$data, set$covariance, set$family, start = start, control = control)
   tryCatch(suppressWarnings(fit()), tmvn_error = function(error) NULL)
 }
 
@@ -32,7 +35,8 @@ judge <- function(seed) {
   starts <- c(list(set$truth), replicate(10, set$random(), simplify = FALSE))
   others <- lapply(starts, function(start) fit_set(set, if (length(start) > 0) start, draws = 512))
   best <- which.max(vapply(others, height, 0))
-  winner <- if (height(others[[best]]) > height(default$value) + 0.02) fit_set(set, if (length(starts[[best]]) > 0) starts[[best]])
+  seems_to_win <- height(others[[best]]) > height(default$value) + 0.02
+  winner <- if (seems_to_win) fit_set(set, if (length(starts[[best]]) > 0) starts[[best]])
   data.frame(
     seed, model = set$names[1], response = set$names[2], has_maximum = !is.null(default$value) || !is.null(winner),
     short = max(height(winner) - height(default$value), 0, na.rm = TRUE), converged = isTRUE(default$value$converged),
@@ -53,7 +57,8 @@ for (by in c("model", "response")) {
   table_head(by, "Sets", "Short by over 0.05", "Worst", "Not converged", "With a rival", "Median time")
   for (part in split(judged, factor(judged[[by]], unique(judged[[by]])))) {
     counts <- c(nrow(part), sum(part$short > 0.05), sum(!part$converged), sum(part$rival))
-    table_row(part[[by]][1], counts[1], counts[2], round(max(part$short), 3), counts[3], counts[4], duration(median(part$seconds)))
+    worst <- round(max(part$short), 3)
+    table_row(part[[by]][1], counts[1], counts[2], worst, counts[3], counts[4], duration(median(part$seconds)))
   }
 }
 missed <- judged[judged$short > 0.05, ]
@@ -61,5 +66,7 @@ cat("\nRefused from every start, as for separation:", sum(!all$has_maximum), "se
 writeLines(sprintf("- Set %d, %s, %s: short by %.2f", missed$seed, missed$model, missed$response, missed$short))
 writeLines(sprintf("- Not converged: sets %s", toString(judged$seed[!judged$converged])))
 share <- 100 * mean(judged$short <= 0.05)
-target("Within 0.05 of the best", paste(sum(judged$short <= 0.05), "of", nrow(judged)), share, at_least = 99, unit = "%")
+measured <- paste(sum(judged$short <= 0.05), "of", nrow(judged))
+target("Within 0.05 of the best", measured, share, at_least = 99, unit = "%")
 end_report()
+# nolint end

@@ -21,7 +21,8 @@ refits the covariance each time.
 }
 \details{
 The tests assume that the smaller model lies inside the larger one. Where it lies on its boundary, as one without a
-nugget does, the p-value is too large, typically by a factor of two.
+nugget does, the p-value is too large, typically by a factor of two. It warns if the larger model has the
+lower likelihood, by more than the errors of the two.
 }
 \examples{
 huron <- data.frame(year = 1875:1972, level = c(LakeHuron))

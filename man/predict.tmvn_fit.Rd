@@ -21,14 +21,16 @@
 \arguments{
 \item{object}{A result of \code{\link[=tmvn_fit]{tmvn_fit()}}.}
 
-\item{newdata}{A data frame or \code{sf} object with the covariates, and the variables of the covariance's formula. The
-default is the rows in use. For the responses of those very rows, see \code{\link[=tmvn_impute]{tmvn_impute()}}.}
+\item{newdata}{A data frame or \code{sf} object. It must have every variable that differs between rows, in the mean, the
+offset and the covariance's formula. Classes and units are converted to those of the fit, or refused. The default
+is the rows in use. For the responses of those very rows, see \code{\link[=tmvn_impute]{tmvn_impute()}}.}
 
 \item{type}{A string.
 \itemize{
 \item \code{"response"}: the mean, as a proportion for \code{binomial()}. For an ordinal model, the classes' probabilities.
 \item \code{"link"}: for a normal response, a binary probit and an ordinal model, the linear predictor plus the latent error.
-For the others, the link of the \code{"response"}.
+For the others, the link of the mean. An interval that ends at a count of zero, or at all the trials, has an
+infinite end.
 \item \code{"exceedance"}: the probability of a response above \code{threshold}.
 \item \code{"excursion"}: the rows that are all above \code{threshold} at once with probability \code{level}, as a result of
 \code{\link[=tmvn_excursion]{tmvn_excursion()}}. It is under the true law, with all parameters taken as known.
@@ -45,7 +47,8 @@ For the others, the link of the \code{"response"}.
 \item{...}{Must be empty.}
 
 \item{nugget}{\code{TRUE} to predict a new observation, or \code{FALSE} for its mean given the correlated part of the errors.
-That leaves out the nugget of a map, the variance within an exchangeable group, or all of an independent error.}
+That leaves out the nugget of a map, the variance within an exchangeable group, or all of an independent error.
+Under \code{\link[=cov_custom]{cov_custom()}} it needs \code{sigma} as a \link[=tmvn_spec]{spec}, whose nuggets it leaves out.}
 
 \item{known}{\code{TRUE} or \code{FALSE}: whether to take the regression coefficients as known too. Otherwise their uncertainty
 is part of \code{se.fit} and the intervals, as in universal kriging, at the cost of a cheap prediction for each.}
@@ -56,7 +59,7 @@ row's own, or with \code{newdata} the data's median.}
 \value{
 A numeric vector, or with an interval a matrix with the columns \code{fit}, \code{lwr} and \code{upr}. With \code{se.fit}, a list
 of that as \code{fit}, and \code{se.fit}. If the rows are \code{sf}, an \code{sf} object with all those as columns. A row with a
-missing value gets \code{NA}.
+missing value gets \code{NA}, as do those that the fit left out under \code{\link[=na.exclude]{na.exclude()}}.
 }
 \description{
 Predicts a new observation, or the level that underlies it, given all the data, censored values included. On a map
@@ -68,7 +71,12 @@ responses treat it as normal, which it is not quite beside censored or discrete 
 \link[=simulate.tmvn_fit]{simulate()} has no such approximation. The covariance's parameters are taken as known.
 
 A row in a new group, or far from all the data, gets its marginal law. In a series without a \code{time}, new rows follow
-the last. Under \code{\link[=cov_sar]{cov_sar()}} and \code{\link[=cov_custom]{cov_custom()}}, \code{newdata} must have all the rows of the data, in order.
+the last. Under \code{\link[=cov_sar]{cov_sar()}} and \code{\link[=cov_custom]{cov_custom()}}, \code{newdata} must have all the rows of the data, in order. A negative
+exchangeable correlation can hold among only so many rows, and new rows beyond that number are taken as a new group.
+
+Without a nugget, a binary, ordinal or count response settles its own row. At such a row the \code{"response"} is the one
+observed, and so is what \code{"exceedance"} describes. The \code{"link"}, \code{se.fit} and the intervals are those given the other
+rows. When over 101 such rows of one series or map are asked for, every 101st is left out together.
 }
 \examples{
 huron <- data.frame(year = 1875:1972, level = c(LakeHuron))

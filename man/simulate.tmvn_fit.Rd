@@ -37,7 +37,8 @@ row's own, or with \code{newdata} the data's median.}
 \value{
 A data frame with a row for each row and a column for each draw, \code{sim_1} to \verb{sim_<nsim>}, and the attribute
 \code{seed} of \code{\link[=simulate]{simulate()}}. A binomial response is the number of successes. With \code{nugget = FALSE} it is a proportion,
-and an ordinal response is the class of the underlying level. For \code{sf} rows it is an \code{sf} object.
+and an ordinal response is the class of the underlying level. For \code{sf} rows it is an \code{sf} object. Rows that
+the fit left out under \code{\link[=na.exclude]{na.exclude()}} get \code{NA}.
 }
 \description{
 Draws responses from the fitted model, or from their law given the data. The parameters are at their estimates, and

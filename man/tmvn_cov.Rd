@@ -16,7 +16,7 @@
 \usage{
 cov_arma(p = 1, q = 0, time = NULL, ar = NULL, ma = NULL, variance = NULL)
 
-cov_custom(build, start)
+cov_custom(build, start, lower = NULL, upper = NULL)
 
 cov_exchangeable(groups, variance = NULL, rho = NULL)
 
@@ -43,7 +43,8 @@ cov_kernel(
   range = NULL,
   variance = NULL,
   nugget = NULL,
-  axes = NULL
+  axes = NULL,
+  shape = NULL
 )
 
 cov_sar(weights, lag = FALSE, variance = NULL, rho = NULL)
@@ -53,8 +54,10 @@ cov_unstructured(groups, variance = NULL, rho = NULL)
 \arguments{
 \item{p, q}{Whole numbers from 0 to 50: the autoregressive and moving-average orders.}
 
-\item{time}{\code{NULL} for the row's place in the data, or a formula \code{~ t} or \code{~ t | id}, where \code{t} counts the steps: it
-holds whole numbers, daily dates or a factor. Steps may be skipped. \code{~ 1 | id} counts the rows of each group.}
+\item{time}{\code{NULL} for the row's place in the data, or a formula \code{~ t} or \code{~ t | id}, where \code{t} counts the steps.
+Whole numbers, daily dates and spans count in their own unit, and a factor in its levels. Evenly spaced \code{POSIXct},
+\code{yearmon}, \code{yearqtr} and ISO dates held as text count in their own spacing. Other text is taken in alphabetical
+order, with a warning. Steps may be skipped. \code{~ 1 | id} counts the rows of each group.}
 
 \item{ar, ma}{\code{NULL}, or numeric vectors of length \code{p} and \code{q}. An \code{NA} among them is estimated.}
 
@@ -63,13 +66,18 @@ holds whole numbers, daily dates or a factor. Steps may be skipped. \code{~ 1 | 
 \item{build}{A function of a named numeric vector that returns \code{list(sigma = )} or \code{list(precision = )}: a matrix or
 spec with a row for each row of the data. It may fail where the parameters are not valid.}
 
-\item{start}{A named numeric vector: where the search for the parameters of \code{build} starts.}
+\item{start}{A named numeric vector: where the search for the parameters of \code{build} starts. It also tries values up
+to eight times larger and smaller.}
+
+\item{lower, upper}{\code{NULL}, or named numeric vectors: bounds on some of those parameters. An estimate may lie on one.}
 
 \item{groups}{A formula: \code{~ 1 | id} for \code{cov_exchangeable()}, and \code{~ visit | id} for \code{cov_unstructured()}.}
 
-\item{rho}{\code{NULL} or a number. In \code{cov_unstructured()} it is a correlation matrix with a row for each visit.}
+\item{rho}{\code{NULL} or a number. In \code{cov_unstructured()} it is a correlation matrix with a row for each visit.
+Its names, and those of \code{variance}, are matched to the visits.}
 
-\item{sites}{A one-sided formula such as \code{~ x + y} or \code{~ day | id}: the coordinates, as numbers, dates or times.
+\item{sites}{A one-sided formula such as \code{~ x + y} or \code{~ day | id}: the coordinates, as numbers, dates, times, or
+text that spells those. Coordinates that share a range are converted to the first unit among them.
 Leave it out, or write \code{~ 1 | id}, to use the points of \code{sf} data.
 If those are longitudes and latitudes, they give ranges in km.}
 
@@ -83,10 +91,14 @@ among them is estimated.}
 
 \item{smoothness}{A number above 0 and at most 100, or \code{NULL} to estimate it between 0.05 and 20.}
 
-\item{correlation}{\code{"gaussian"}, \code{"spherical"}, or a vectorised function of the distance over the range.}
+\item{correlation}{\code{"gaussian"}, \code{"spherical"}, \code{"powered_exponential"}, or a vectorised function of the distance
+over the range.}
+
+\item{shape}{For \code{"powered_exponential"}, its \code{power}: a number above 0 and at most 2, or \code{NULL} to estimate it.}
 
 \item{weights}{A square numeric matrix, dense or sparse, or a \code{listw} of the spdep package: W, with a row for each
-row of the data. \code{rho} is sought within plus and minus 1 over the spectral radius of \code{abs(W)}.}
+row of the data. Its names are matched to the data's row names, or to a column that holds them. \code{rho} is sought
+between the reciprocals of W's least and greatest real eigenvalues.}
 
 \item{lag}{\code{TRUE} or \code{FALSE}: whether the linear predictor is also solve(I - rho W, X beta), as in the spatial lag
 model.}
@@ -101,7 +113,7 @@ number fixes it. \verb{| id} in a formula makes the groups of \code{id} independ
 \details{
 \itemize{
 \item \code{cov_exponential()}, \code{cov_matern()}, \code{cov_kernel()}: the matrix of the \link[=tmvn_spec]{spec} of the same name, with
-parameters \code{variance}, \code{range}, \code{nugget} and, for the Matern, \code{smoothness}.
+parameters \code{variance}, \code{range}, \code{nugget}, and the Matern's \code{smoothness} or the powered exponential's \code{power}.
 \item \code{cov_arma()}: a stationary series with the signs of \code{\link[stats:arima]{stats::arima()}}: \code{variance} (of the innovations), \code{ar1}, ...,
 \code{ma1}, ...
 \item \code{cov_exchangeable()}: \code{variance}, and one correlation \code{rho} within each group, which may be negative.

@@ -21,7 +21,8 @@ tmvn_fit(
 )
 }
 \arguments{
-\item{formula}{A two-sided formula, as in \code{\link[=glm]{glm()}}. It may hold \code{offset()} terms.}
+\item{formula}{A two-sided formula, as in \code{\link[=glm]{glm()}}. It may hold \code{offset()} terms. \code{cluster()}, \code{strata()},
+\code{frailty()}, \code{pspline()}, \code{s()} and \code{|} are refused; \code{I(a | b)} is a covariate.}
 
 \item{data}{A data frame, tibble or \code{sf} object. If it is left out, the variables are those that the formulas see.}
 
@@ -32,7 +33,7 @@ tmvn_fit(
 \item{...}{Must be empty.}
 
 \item{start}{\code{NULL}, or a numeric vector that names some parameters as \code{coef(fit, "all")} does. Without names it
-holds the regression coefficients.}
+holds the regression coefficients. The survey keeps to these values.}
 
 \item{subset}{A logical or index vector, looked up in \code{data} first: the rows to use. Like a row with a missing value,
 one that is left out keeps its place in a series or on a lattice.}
@@ -60,6 +61,8 @@ A list of class \code{tmvn_fit}, which is plain data that \code{\link[=saveRDS]{
 \item \code{parameters}: a data frame with a row for each parameter: its \code{estimate}, its standard error \code{se}, the standard
 deviation \code{mc_error} that Monte Carlo adds, and its \code{status}, which is \code{"estimated"}, \code{"fixed"}, \code{"boundary"} or
 \code{"not identified"}.
+\item \code{rivals}: \code{NULL}, or a matrix with a row for each other peak within 2 of the top: how far \code{below} it is in log
+likelihood, and its covariance parameters. \link[=tmvn_fit_methods]{summary()} shows them.
 \item \code{evaluations}: how many approximate and true likelihoods the fit took.
 \item \code{format}: the version of this layout.
 }
@@ -69,12 +72,14 @@ Maximises the likelihood of a model in which the data are a normal vector seen t
 a lattice or in groups.
 }
 \details{
-The fit finds its own starting values, climbs a fast approximation of the likelihood, and finishes on the true one,
+The fit surveys a fast approximation of the likelihood, climbs from each of its peaks, and finishes on the true one,
 which is the only one it reports. Where that takes Monte Carlo, it adds draws until each estimate's Monte Carlo
 error is under a tenth of its standard error. It does not use R's random numbers.
 
-It warns when an estimate is on a boundary or is not identified, and when it has not converged. It refuses a
-rank-deficient design, separated data, and data that are all censored from one side.
+It warns when an estimate is on a boundary or is not identified, when it has not converged, when counts are more
+spread than a binomial or Poisson margin allows, and when repeated rows make the likelihood unbounded. It refuses a
+rank-deficient design, separated data, data that are all censored from one side, and intervals that one line passes
+through.
 }
 \section{Families}{
 

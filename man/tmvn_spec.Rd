@@ -16,7 +16,14 @@ spec_exponential(locations, range = 1, variance = 1, nugget = 0)
 
 spec_matern(locations, range = 1, smoothness = 1.5, variance = 1, nugget = 0)
 
-spec_kernel(locations, correlation, range = 1, variance = 1, nugget = 0)
+spec_kernel(
+  locations,
+  correlation,
+  range = 1,
+  variance = 1,
+  nugget = 0,
+  shape = NULL
+)
 
 spec_arma(n, ar = NULL, ma = NULL, variance = 1)
 
@@ -46,9 +53,13 @@ a \code{POSIXct}, years for a \code{yearmon} and km on the sphere. Where the sit
 
 \item{smoothness}{A number above 0 and at most 100. At 0.5 the kernel is the exponential one.}
 
-\item{correlation}{A string or a function. \code{"gaussian"} is \code{exp(-d^2)}, and \code{"spherical"} is
-\code{1 - 1.5 * d + 0.5 * d^3} up to d = 1 and zero beyond. A function takes a numeric vector of scaled distances and
-returns a correlation for each, which is 1 at distance 0. It must be positive definite in the sites' dimension.}
+\item{correlation}{A string or a function. \code{"gaussian"} is \code{exp(-d^2)}, \code{"powered_exponential"} is \code{exp(-d^power)},
+and \code{"spherical"} is \code{1 - 1.5 * d + 0.5 * d^3} up to d = 1 and zero beyond. A function takes a numeric vector of
+scaled distances and returns a correlation for each, which is 1 at distance 0. It must be positive definite in the
+sites' dimension.}
+
+\item{shape}{A number, for a \code{correlation} that has a parameter of its own: the \code{power} of \code{"powered_exponential"},
+above 0 and at most 2. The spec and its gradient hold it under that name.}
 
 \item{ar, ma}{Numeric vectors, or \code{NULL}: the autoregressive and moving-average coefficients.}
 

@@ -1,5 +1,6 @@
 # The data of the benchmarks of fits.
 
+# nolint start: object_usage_linter.
 read_table <- function(file) head(read.csv(file.path(option("data"), file)), sized(Inf, 300))
 
 # A corner of the signs of an exponential field of range 10 plus unit noise.
@@ -12,7 +13,8 @@ probit_map <- function(side) {
 winds <- function() {
   raw <- read_table("jason3.csv.gz")
   across <- cospi(raw$lat / 180)
-  data.frame(raw["windspeed"], x = across * cospi(raw$lon / 180), y = across * sinpi(raw$lon / 180), z = sinpi(raw$lat / 180))
+  sphere <- data.frame(x = across * cospi(raw$lon / 180), y = across * sinpi(raw$lon / 180), z = sinpi(raw$lat / 180))
+  cbind(raw["windspeed"], sphere)
 }
 
 wells <- function() {
@@ -54,3 +56,4 @@ many_levels <- function(levels = sized(200, 10)) {
   y <- c(arima.sim(list(ar = 0.6), 15 * levels))
   data.frame(level = gl(levels, 1, length(y)), lower = ifelse(y < -0.65, -Inf, y), upper = pmax(y, -0.65))
 }
+# nolint end

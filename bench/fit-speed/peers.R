@@ -1,6 +1,7 @@
 # The peers of bench/fit-speed.R. Each gives NULL if it is not installed. Otherwise it gives its `name`, its `seconds`,
 # its `own` log likelihood, and the `truth` at its estimates.
 
+# nolint start: object_usage_linter.
 has <- function(package) requireNamespace(package, quietly = TRUE)
 
 true_loglik <- function(...) c(suppressWarnings(tmvn_loglik(...)))
@@ -55,8 +56,11 @@ by_gpboost <- function(d) {
   if (!is.null(attr(said, "status"))) {
     return(NULL)
   }
-  found <- setNames(as.list(scan(text = said[length(said)], quiet = TRUE)), c("seconds", "own", "mean", "variance", "range"))
+  found <- as.list(scan(text = said[length(said)], quiet = TRUE))
+  names(found) <- c("seconds", "own", "mean", "variance", "range")
   box <- binary_box(d$y)
   sigma <- spec_exponential(d[c("e", "s")], found$range, found$variance, 1)
-  list(name = "GPBoost", seconds = found$seconds, own = found$own, truth = true_loglik(box$lower, box$upper, found$mean, sigma))
+  truth <- true_loglik(box$lower, box$upper, found$mean, sigma)
+  list(name = "GPBoost", seconds = found$seconds, own = found$own, truth = truth)
 }
+# nolint end

@@ -29,7 +29,9 @@ kernel_model <- function(spec, covariance, ranges = "range", shape = NULL, rando
 }
 
 matern <- function(smoothness) function(sites, range, ...) spec_matern(sites, range, smoothness, ...)
-named_kernel <- function(name) kernel_model(function(sites, ...) spec_kernel(sites, name, ...), cov_kernel(~ e + s, name))
+named_kernel <- function(name) {
+  kernel_model(function(sites, ...) spec_kernel(sites, name, ...), cov_kernel(~ e + s, name))
+}
 
 from_partial <- function(partial) Reduce(function(ar, last) c(ar - last * rev(ar), last), partial, numeric())
 
@@ -82,7 +84,8 @@ models <- list(
   spherical = named_kernel("spherical"),
   powered = kernel_model(
     function(sites, ...) spec_kernel(sites, "powered_exponential", ..., shape = 1.4),
-    cov_kernel(~ e + s, "powered_exponential"), shape = c(power = 1.4), random_shape = function() c(power = runif(1, 0.3, 2))
+    cov_kernel(~ e + s, "powered_exponential"),
+    shape = c(power = 1.4), random_shape = function() c(power = runif(1, 0.3, 2))
   ),
   two_ranges = kernel_model(matern(0.5), cov_exponential(~ e + s, axes = 1:2), c("range1", "range2")),
   visits = function(strong, n) {
@@ -101,7 +104,8 @@ models <- list(
     id <- sample(n / 4, n, TRUE, prob = rexp(n / 4) + 0.5)
     rho <- if (strong) runif(1, 0.5, 0.9) else runif(1, 0, 0.2)
     list(
-      data = data.frame(id), sigma = rho * outer(id, id, "==") + diag(1 - rho, n), covariance = cov_exchangeable(~ 1 | id),
+      data = data.frame(id), sigma = rho * outer(id, id, "==") + diag(1 - rho, n),
+      covariance = cov_exchangeable(~ 1 | id),
       truth = c(rho = rho), random = function() c(rho = runif(1, -1 / max(table(id)), 0.95))
     )
   },
@@ -127,6 +131,7 @@ models <- list(
     )
   },
   independent = function(strong, n) {
-    list(data = data.frame(row = seq_len(n)), sigma = diag(n), truth = c(x = 0.5), random = function() c(x = runif(1, -1, 1)))
+    random <- function() c(x = runif(1, -1, 1))
+    list(data = data.frame(row = seq_len(n)), sigma = diag(n), truth = c(x = 0.5), random = random)
   }
 )

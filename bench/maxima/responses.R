@@ -33,5 +33,7 @@ responses <- list(
   }),
   poisson = copula(poisson(), function(chance, eta) qpois(chance, exp(0.5 + eta))),
   negbin = copula("negbin", function(chance, eta) qnbinom(chance, 2, mu = exp(1 + eta))),
-  ordinal = copula("ordinal", function(chance, eta) cut(eta + qnorm(chance), c(-Inf, -0.6, 0.1, 0.7, Inf))[, drop = TRUE])
+  ordinal = copula("ordinal", function(chance, eta) {
+    droplevels(cut(eta + qnorm(chance), c(-Inf, -0.6, 0.1, 0.7, Inf)))
+  })
 )

@@ -14,7 +14,8 @@ panel_table <- function(subjects = 30) {
   d$x <- sin(seq_len(nrow(d)))
   d$t <- d$visit + 0.4 * cos(7 * seq_len(nrow(d)))
   d$y <- d$x + seeded_errors(0.6^abs(outer(1:4, 1:4, "-")), groups = subjects)
-  transform(d, lower = ifelse(y < -0.5, -Inf, y), upper = pmax(y, -0.5), count = qpois(pnorm(y - x), exp(1 + x / 2)))[-c(2, 11), ]
+  d$count <- qpois(pnorm(d$y - d$x), exp(1 + d$x / 2))
+  cbind(d, lower = ifelse(d$y < -0.5, -Inf, d$y), upper = pmax(d$y, -0.5))[-c(2, 11), ]
 }
 
 test_that("both likelihoods have the gradients of their values, for every kind of model", {
@@ -115,7 +116,9 @@ test_that("the powered exponential is a kernel like any other", {
   powered <- function(power, range = 2) spec_kernel(sites, "powered_exponential", range, 1.5, 0.1, shape = power)
   expect_equal(as.matrix(powered(0.7)), 1.5 * exp(-(distances / 2)^0.7) + diag(0.1, 5), tolerance = 1e-14)
   expect_equal(as.matrix(powered(2)), as.matrix(spec_kernel(sites, "gaussian", 2, 1.5, 0.1)), tolerance = 1e-14)
-  loglik <- function(...) tmvn_loglik(c(1, -Inf, 0, 0.2, 1), c(1, 0, Inf, 0.2, 2), sigma = powered(...), gradient = "all")
+  loglik <- function(...) {
+    tmvn_loglik(c(1, -Inf, 0, 0.2, 1), c(1, 0, Inf, 0.2, 2), sigma = powered(...), gradient = "all")
+  }
   slopes <- attr(loglik(1.3), "gradient")$sigma
   expect_equal(slopes$power, c(loglik(1.3 + 1e-5) - loglik(1.3 - 1e-5)) / 2e-5, tolerance = 1e-6)
   expect_equal(slopes$range, c(loglik(1.3, 2 + 1e-5) - loglik(1.3, 2 - 1e-5)) / 2e-5, tolerance = 1e-6)

@@ -39,7 +39,8 @@ test_that("an AR(1) seen at long gaps is the same model in shorter steps", {
         expect_close(logLik(by_step), logLik(lm(y ~ 1)), 1e-6)
       } else {
         expect_close(logLik(by_step), logLik(by_visit), 1e-7)
-        expect_equal(coef(by_step, "all")[["ar1"]], sign * abs(coef(by_visit, "all")[["ar1"]])^(1 / gap), tolerance = 1e-4)
+        per_step <- sign * abs(coef(by_visit, "all")[["ar1"]])^(1 / gap)
+        expect_equal(coef(by_step, "all")[["ar1"]], per_step, tolerance = 1e-4)
       }
     }
   }
