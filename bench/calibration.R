@@ -1,8 +1,9 @@
 # How often `error` holds, and how slack it is, for every question, kind of matrix and method.
 #
-#   Rscript bench/calibration.R [--quick] [--question=A,B] [--kind=A,B] [--method=A,B] [--trial=1,2]
+#   Rscript bench/calibration.R [--quick | --brief] [--question=A,B] [--kind=A,B] [--method=A,B] [--trial=1,2]
 #   Rscript bench/calibration.R QUESTION/KIND/METHOD/TRIAL
 #
+# `--brief` takes about a minute: a few trials of Monte Carlo, too few to judge a single cell.
 # The second form takes the key of a miss. With a key or `--trial`, each call and each check is printed.
 # A check holds if the miss is within `error` plus the judge's own uncertainty, which the tables call its doubt.
 # Gradients and excursion sets are not among the questions: their tests check their errors.
@@ -14,8 +15,9 @@ for (part in c("matrices", "boxes", "references", "questions", "trials")) {
 }
 
 # Multiples of the five boxes times the makers of a kind, so that every pair of them meets equally often.
-small_trials <- sized(60, 3)
-map_trials <- sized(60, 1)
+brief <- "--brief" %in% commandArgs(TRUE)
+small_trials <- if (brief) 5 else sized(60, 3)
+map_trials <- if (brief) 2 else sized(60, 1)
 
 # Choosing ----
 
@@ -23,8 +25,8 @@ choices <- list(
   question = names(questions), kind = names(kinds), method = c("auto", "sweep", "hierarchical", "montecarlo"),
   trial = as.character(1:999)
 )
-filters <- list()
-for (argument in setdiff(commandArgs(TRUE), "--quick")) {
+filters <- if (brief) list(method = "montecarlo") else list()
+for (argument in setdiff(commandArgs(TRUE), c("--quick", "--brief"))) {
   parts <- strsplit(sub("^--", "", argument), "[=,/]")[[1]]
   if (startsWith(argument, "--") && length(parts) > 1 && parts[1] %in% names(choices)) {
     filters[[parts[1]]] <- parts[-1]
@@ -106,6 +108,7 @@ target(
   "Share of checks that hold", paste(sum(rows$outcome == "missed"), "misses in", sum(rows$counted)),
   100 * mean(rows$outcome[rows$counted] == "held"), at_least = 99, unit = "%"
 )
+if (brief) end_report()
 target(
   "The same in the worst cell", paste0(sum(held < 95), " of ", length(held), " short; worst ", names(which.min(held))),
   min(held), at_least = 95, unit = "%"

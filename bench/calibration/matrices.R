@@ -185,7 +185,19 @@ plus_map <- function(name, term) {
   far_field(paste(name, "and a map"), bquote(.(term) + spec_exponential(sites, .(pick(c(0.1, 0.3))))))
 }
 
+# It needs the state path, and is judged like a map.
+long_series <- function(name, ar, ma = numeric()) {
+  n <- map_size()
+  given <- function(order) list(sigma = bquote(spec_arma(.(n), .(ar), .(ma))))
+  new_model(name, given, seq_len(n), order = function(n) n:1)
+}
+
 map_kinds <- list(
+  series = list(
+    function() long_series("AR(3)", c(0.4, 0.2, pick(c(0.1, 0.3)))),
+    function() long_series("ARMA(1, 3)", pick(c(-0.5, 0.7)), c(0.5, 0.3, 0.2)),
+    function() long_series("season", c(numeric(pick(c(3, 11))), 0.6))
+  ),
   "map-clustered" = with_and_without_nugget("clusters", function() clusters(map_size(), 12, 0.02), c(0.1, 0.3), 0.5),
   "map-repeated" = with_and_without_nugget(
     "repeats", function() with_repeats(plane_sites(150), map_size()), c(0.1, 0.3), c(0.5, 1.5)

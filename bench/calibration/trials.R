@@ -17,7 +17,7 @@ new_trial <- function(kind, number) {
     critical = runif(1, 1.5, 3.5) + is_map, identity = pick(seq_along(identities)),
     # Most trials take few draws, for speed. `error` must hold at any number.
     draws = if (is_map) 2048 else pick(list(1024, 2048, 2048, 2048, 4096, 4096, NULL)),
-    neighbors = if (is_map) pick(c(10, 30)), judges = new_judges(model, is_map, seed + 2e7)
+    neighbors = if (startsWith(kind, "map-")) pick(c(10, 30)), judges = new_judges(model, is_map, seed + 2e7)
   ))
   # Left to choose M near correlation 1, the hierarchical solver takes seconds a call.
   correlations <- abs(cov2cor(model$covariance))
