@@ -1,6 +1,7 @@
 //! Chooses the routes to 1 - P. Where that is large, P has its digits. Otherwise the exits from the box are added up.
 //!
-//! The choice rests on the chances of passing each face: the greatest is a lower bound on 1 - P, and their sum an upper one.
+//! The choice rests on the chances of passing each face: the greatest is a lower bound on 1 - P, and their sum an upper
+//! one.
 
 use super::recipe::{Recipe, Subject};
 use crate::condition::pattern::pattern;
@@ -52,7 +53,8 @@ pub fn is_rare(faces: &Faces) -> bool {
     faces.log_sum < RARE.ln() && !faces.all.is_empty()
 }
 
-/// The job that gives P itself from draws beyond the faces, if leaving is so rare that they do better than draws in the box.
+/// The job that gives P itself from draws beyond the faces, if leaving is so rare that they do better than draws in the
+/// box.
 pub fn near_certainty<'a>(faces: &Faces, job: &Job<'a>) -> Option<Job<'a>> {
     let sum = is_rare(faces).then(|| faces.log_sum.exp())?;
     // The user's tolerance is for log P, and a tight one is cheaper to meet inside the box.

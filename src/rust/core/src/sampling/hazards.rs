@@ -19,14 +19,14 @@ struct Cut {
 
 impl Cut {
     /// For a bound at this distance from the mean. The coordinate's sd is `prior` before any truncation, `cavity`
-    /// after that of the others, and `own` given the earlier draws.
-    fn new(distance: f64, prior: f64, cavity: f64, own: f64) -> Self {
+    /// after that of the others, and `step` given the earlier draws.
+    fn new(distance: f64, prior: f64, cavity: f64, step: f64) -> Self {
         let beyond = |z: f64| Truncated::new(z, f64::INFINITY, f64::INFINITY).log_mass().exp();
-        let dependence = |sd: f64| (1.0 - (own / sd).powi(2)).max(0.0);
-        // A typical draw sees only what the coordinate's own sd puts beyond the bound.
+        let dependence = |sd: f64| (1.0 - (step / sd).powi(2)).max(0.0);
+        // A typical draw sees only what its last step's sd puts beyond the bound.
         let size = (beyond(distance / prior) * dependence(prior))
-            .max(beyond(distance / prior) - beyond(distance / own.max(1e-9 * prior)));
-        if own < SHARP * prior {
+            .max(beyond(distance / prior) - beyond(distance / step.max(1e-9 * prior)));
+        if step < SHARP * prior {
             // Only the draws that land beyond a sharp edge show it, so it always counts as possibly missed.
             return Self { size, chance: 0.0 };
         }
@@ -47,10 +47,10 @@ pub struct Hazards {
 impl Hazards {
     /// Each coordinate gives its interval, measured from its mean given the box, and the three sds of `Cut::new`.
     pub fn new(coordinates: impl Iterator<Item = (Interval, [f64; 3])>) -> Self {
-        let cuts = coordinates.flat_map(|(interval, [prior, cavity, own])| {
+        let cuts = coordinates.flat_map(|(interval, [prior, cavity, step])| {
             let distances =
                 [-interval.lower, interval.upper].into_iter().filter(|distance| distance.is_finite());
-            distances.map(move |distance| Cut::new(distance, prior, cavity, own))
+            distances.map(move |distance| Cut::new(distance, prior, cavity, step))
         });
         Self { cuts: cuts.collect() }
     }

@@ -352,7 +352,8 @@ mod tests {
     use crate::numeric::random::Random;
 
     /// Each of 200 tiles has a standard normal z and the log weight z / 2, less a `depth` that only rescaling can hold. The
-    /// statistic of a tile is the sum of its own z and the next one's, which the weights give a mean of 1 and a variance of 2.
+    /// statistic of a tile is the sum of its own z and the next one's, which the weights give a mean of 1 and a
+    /// variance of 2.
     fn marginals(reaches: [usize; 2], depth: impl Fn(usize) -> f64) -> Vec<Marginal> {
         const TILES: usize = 200;
         let window = |t: usize| reaches.map(|reach| std::iter::once(t..TILES.min(t + reach + 1)).collect());

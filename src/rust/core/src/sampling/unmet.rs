@@ -8,7 +8,7 @@ use crate::observable::{Factor, Join, Scaled, Tables, Term};
 
 /// The half width of a table, in standard deviations before truncation.
 pub const REACH: f64 = 10.0;
-/// A window is searched in this many equal cells, and at the table's own edges.
+/// The values that a function takes are looked up in this many equal cells of that width, cut again at the table's edges.
 const CELLS: usize = 40;
 
 /// The least and the greatest value of a factor among the draws.

@@ -102,7 +102,7 @@ pub enum Fading<'a> {
     /// At least by half, as on a map. Calibrated on the kinds `map-*`.
     Halving,
     /// As these correlations do, one for each level. A series may remember far more than its shortest windows hold, and
-    /// doubling those changes little. Calibrated by the series of `bench/coverage.R`.
+    /// doubling those changes little. Calibrated on the kind `series`.
     Measured(&'a [f64]),
 }
 

@@ -17,9 +17,9 @@ use crate::structure::recursion::{Ranked, Recursion};
 
 /// The error allowed in V near the faces.
 const ALLOWED: f64 = 1e-13;
-/// What is less likely than the exponential of minus this, against the sum of the faces, is left out.
+/// An event is left out if its chance is under exp(-DEPTH) of the sum of the faces' chances, which is about one rounding.
 const DEPTH: f64 = 36.0;
-/// Panels are only ever halved, so after this many steps they start afresh.
+/// Each step starts from the last one's panels and can only halve them, so after this many steps it starts from two again.
 const RENEWAL: usize = 16;
 
 pub struct LastExit;
@@ -59,8 +59,8 @@ impl Method for LastExit {
     }
 }
 
-/// From the state s to the coordinate `slope s + noise e` and the next state `keep s + gain e`, with s and e standard
-/// normal.
+/// One step of the chain. It goes from the state s to the coordinate `slope s + noise e` and the next state `keep s +
+/// gain e`, with s and e standard normal.
 #[derive(Clone, Copy)]
 struct Link {
     slope: f64,
@@ -92,13 +92,13 @@ impl Link {
         self.slope.hypot(self.noise)
     }
 
-    /// Whether it begins a chain.
+    /// Whether it ignores the state before it, and so begins a new chain.
     fn forgets(&self) -> bool {
         self.slope == 0.0 && self.keep == 0.0
     }
 
     fn is_like(&self, other: &Self) -> bool {
-        let numbers = |own: &Self| [own.slope, own.noise, own.keep, own.gain];
+        let numbers = |link: &Self| [link.slope, link.noise, link.keep, link.gain];
         let is_close = |(a, b): (f64, f64)| (a - b).abs() <= 2.0 * f64::EPSILON * a.abs();
         self.interval == other.interval && numbers(self).into_iter().zip(numbers(other)).all(is_close)
     }
@@ -120,7 +120,7 @@ impl Link {
     }
 
     /// The chance that a later coordinate leaves, given that this one is beyond a face, and its error.
-    fn is_followed(&self, later: &Curve, face: &Face) -> (f64, f64) {
+    fn chance_of_later_exit(&self, later: &Curve, face: &Face) -> (f64, f64) {
         if later.panels.is_empty() {
             return (0.0, 0.0);
         }
@@ -138,12 +138,13 @@ impl Link {
         let fitted =
             Curve::fit(&[0.0, 0.12, 0.35, 1.0].map(|share| share * length), weighted, |_| 0.1 * ALLOWED);
         let scale = DENSITY_AT_ZERO / if depth > 0.0 { scaled_tail(depth) } else { face.log_chance.exp() };
-        let error: f64 = fitted.panels.iter().map(|own| own.error * (own.range.1 - own.range.0)).sum();
+        let error: f64 =
+            fitted.panels.iter().map(|panel| panel.error * (panel.range.1 - panel.range.0)).sum();
         (fitted.integral() * scale, error * scale)
     }
 }
 
-/// All chances are in units of the sum of the faces' chances.
+/// The pass from the last coordinate to the first. All its chances are in units of the sum of the faces' chances.
 struct Pass<'a> {
     links: &'a [Link],
     faces: &'a Faces,
@@ -165,13 +166,16 @@ impl Pass<'_> {
         while k > 0 {
             k -= 1;
             let (link, stays, mut term) = (&self.links[k], 1.0 - total.value() * unit, 0.0);
-            let mut own_error = 0.0;
+            let mut step_error = 0.0;
             for face in Face::of(k, link.interval, link.sd()) {
                 let share = self.faces.share(&face);
-                let (followed, doubt) =
-                    if share * n as f64 > 1e-16 { link.is_followed(&later, &face) } else { (0.5, 0.5) };
+                let (followed, doubt) = if share * n as f64 > 1e-16 {
+                    link.chance_of_later_exit(&later, &face)
+                } else {
+                    (0.5, 0.5)
+                };
                 term += share * (1.0 - followed) * others_stay;
-                own_error += share * (doubt + 8.0 * f64::EPSILON);
+                step_error += share * (doubt + 8.0 * f64::EPSILON);
             }
             total.add(term);
             if link.forgets() {
@@ -181,10 +185,13 @@ impl Pass<'_> {
                 let edges = if is_fresh { vec![-reach, 0.0, reach] } else { later.edges() };
                 let allowed = |range| ALLOWED / (n as f64 * self.weight(range));
                 later = Curve::fit(&edges, |states| link.leaves(&later, states), allowed);
-                own_error +=
-                    later.panels.iter().map(|own| own.error * self.weight(own.range)).fold(0.0, f64::max);
+                step_error += later
+                    .panels
+                    .iter()
+                    .map(|panel| panel.error * self.weight(panel.range))
+                    .fold(0.0, f64::max);
             }
-            error += own_error;
+            error += step_error;
             job.watch.advance(1)?;
 
             // Along a stationary stretch the hazard settles, and the rest of the stretch is a geometric series.
@@ -192,6 +199,7 @@ impl Pass<'_> {
             let is_steady =
                 k > 0 && self.links[k - 1].is_like(link) && (hazard - steady.0).abs() < 1e-12 * hazard;
             steady = if is_steady { (steady.0, steady.1 + 1) } else { (hazard, 0) };
+            // It has settled once it has held for twice the time in which the state forgets.
             if steady.1 as f64 * (1.0 - link.keep.abs()) > 2.0 && steady.1 > 4 {
                 let count = self.links[..k].iter().rev().take_while(|other| other.is_like(link)).count();
                 let rate = count as f64 * (-hazard * unit).ln_1p();

@@ -6,10 +6,11 @@ use crate::numeric::normal::DENSITY_AT_ZERO;
 use crate::numeric::quadrature::gauss_legendre;
 use crate::vectorised;
 
-/// The normal density is integrated this far.
+/// The normal density is integrated out to this many sds, beyond which lies 2e-17 of it.
 const REACH: f64 = 8.5;
+/// No panel is halved once there are this many. What the series then lack is still in their errors.
 const MOST_PANELS: usize = 200;
-/// A series cannot be better than this share of its largest value.
+/// Rounding leaves a series uncertain by this share of its largest value, so no smaller error is sought.
 const NOISE: f64 = 4e-15;
 
 pub struct Panel {
@@ -19,7 +20,7 @@ pub struct Panel {
     pub error: f64,
 }
 
-/// Beyond its panels it keeps its last value. With none it is zero.
+/// Beyond its panels a curve keeps the value at their ends. With no panels it is zero.
 #[derive(Default)]
 pub struct Curve {
     pub panels: Vec<Panel>,
@@ -50,20 +51,24 @@ impl Curve {
     }
 
     pub fn edges(&self) -> Vec<f64> {
-        self.panels.iter().map(|own| own.range.0).chain(self.panels.last().map(|own| own.range.1)).collect()
+        self.panels
+            .iter()
+            .map(|panel| panel.range.0)
+            .chain(self.panels.last().map(|panel| panel.range.1))
+            .collect()
     }
 
     pub fn integral(&self) -> f64 {
         let mean =
             |series: &Lanes| (0..LANES).step_by(2).map(|k| series[k] / (1.0 - (k * k) as f64)).sum::<f64>();
-        self.panels.iter().map(|own| mean(&own.series) * (own.range.1 - own.range.0)).sum()
+        self.panels.iter().map(|panel| mean(&panel.series) * (panel.range.1 - panel.range.0)).sum()
     }
 
     /// Turns f into `f + share (1 - f)`.
     pub fn raise(&mut self, share: f64) {
-        for own in &mut self.panels {
-            own.series = own.series * (1.0 - share);
-            own.series[0] += share;
+        for panel in &mut self.panels {
+            panel.series = panel.series * (1.0 - share);
+            panel.series[0] += share;
         }
     }
 

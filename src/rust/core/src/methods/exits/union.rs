@@ -26,14 +26,15 @@ use crate::{lanes, vectorised};
 use faer::Mat;
 use std::ops::Range;
 
-/// The lanes of unconditional draws in a batch.
+/// A batch of unconditional draws has this many blocks of sixteen.
 const BLOCKS: usize = 2;
 const BATCH: usize = BLOCKS * LANES;
 /// A batch serves as many faces as cost the same as drawing it, up to this many.
 const MOST_FACES: f64 = 64.0;
 /// The faces that each replicate picks in the first round, at least.
 const FEWEST_FACES: usize = 16;
-/// The most bounded coordinates for which a kernel that does not screen gets a dense factor, which takes about five seconds.
+/// The most bounded coordinates for which a kernel that does not screen gets a dense factor, which takes about five
+/// seconds.
 const LARGEST_UNSCREENED: usize = 6000;
 /// Vecchia's neighbours, unless the user gives their number. Half as many show the bias.
 const NEIGHBOURS: usize = 40;
@@ -152,7 +153,7 @@ fn column_of(kernel: &dyn Kernel, indices: &[usize], k: usize) -> Vec<f64> {
     column
 }
 
-/// Sums over draws: of their weights, and of those over their counts, with the largest such term.
+/// One replicate's sums: of the draws' weights w, and of the terms w / C. It also keeps the largest term.
 #[derive(Clone, Copy, Default)]
 struct Sums {
     weights: f64,
@@ -235,11 +236,11 @@ impl<'a> Sampler<'a> {
 
     /// The mean of 1 / C, and a bound on its relative error.
     fn mean(&self, sums: &[Sums], batches: usize, faces: usize) -> (f64, f64) {
-        let total: f64 = sums.iter().map(|own| own.weights).sum();
-        let shares: Vec<f64> = sums.iter().map(|own| own.weights / total).collect();
+        let total: f64 = sums.iter().map(|replicate| replicate.weights).sum();
+        let shares: Vec<f64> = sums.iter().map(|replicate| replicate.weights / total).collect();
         let (mean, spread) = pool(&shares, |r| sums[r].terms / sums[r].weights);
         // What no replicate has met: a large term, a face unlike the others, a second face, or an exit far away.
-        let largest = sums.iter().map(|own| own.largest).fold(0.0, f64::max) / total;
+        let largest = sums.iter().map(|replicate| replicate.largest).fold(0.0, f64::max) / total;
         let rare = MISSED / (REPLICATES * batches * faces) as f64;
         let unpicked = self.faces.all.iter().map(|face| self.faces.share(face)).filter(|&share| share < rare);
         let unpicked = unpicked.sum::<f64>().min(0.5 * rare) * (1.0 - mean);

@@ -18,7 +18,7 @@ use faer::Mat;
 const BATCH: usize = 2048;
 const LOG_MARGIN: f64 = 0.3;
 /// The most tries for each draw.
-const PATIENCE: f64 = 500.0;
+const MOST_TRIES: f64 = 500.0;
 
 /// One draw a row.
 pub fn draw<const K: usize>(proposal: &Proposal<K>, intervals: &[Interval], job: &Job) -> Outcome<Mat<f64>> {
@@ -37,7 +37,7 @@ pub fn draw<const K: usize>(proposal: &Proposal<K>, intervals: &[Interval], job:
             let kept = (0..LANES).filter(|&i| random.uniform().ln() < block.value[i] - bound);
             accepted.extend(kept.map(|i| block.factors.map(|factor| factor[i])));
         }
-        if (batch * BATCH) as f64 > PATIENCE * (accepted.len() + count / 4 + 100) as f64 {
+        if (batch * BATCH) as f64 > MOST_TRIES * (accepted.len() + count / 4 + 100) as f64 {
             return Err(Failure::Unsupported("the factors' law is too far from normal to draw from"));
         }
     }

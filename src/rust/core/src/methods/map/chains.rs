@@ -15,10 +15,11 @@ use crate::numeric::tails::tails;
 use crate::watch::Watch;
 use crate::{lanes, vectorised};
 
-/// Each accepted trajectory leaves under half of the proposal's error in a variance.
+/// The trajectories of a chain. Each at least halves the error that the proposal made in a variance, so six leave under 2%.
 const TRAJECTORIES: usize = 6;
 /// A trajectory counts if this share of the chains accept it. Otherwise the steps shorten.
 const ACCEPTED: f64 = 0.6;
+/// The trajectories that may be tried, those that do not count included.
 const MOST_TRIES: usize = 16;
 /// Scores are kept within this, where their uniforms still differ from 1.
 const FARTHEST: f64 = 8.0;

@@ -16,6 +16,7 @@ use crate::numeric::tails::tails;
 use crate::sampling::points::Points;
 use crate::vectorised;
 
+/// The batches of draws from which the shares are estimated.
 const PILOT_BATCHES: usize = 2;
 /// The identity needs soft edges. Where a bounded site's noise is under this share of its cavity's variance, they are so
 /// sharp that the draws might never meet them.
@@ -24,7 +25,7 @@ const LEAST_NOISE: f64 = 0.01;
 pub struct Control<'a> {
     field: &'a Field<'a>,
     fit: &'a Fit,
-    /// For each hidden node, from a pilot.
+    /// For each hidden node, the share of the control variate that is added to its score.
     pub shares: Vec<f64>,
 }
 
@@ -61,14 +62,14 @@ impl<'a> Control<'a> {
     }
 }
 
-/// From derivatives in the nodes.
+/// Turns derivatives in the nodes into derivatives in their innovations.
 #[inline(always)]
 pub fn on_innovations(field: &Field, mut pulls: Vec<Batch>) -> Vec<Batch> {
     let prior = &field.prior.factor;
     for k in (0..pulls.len()).rev() {
-        let own = [pulls[k][0] * prior.diagonal(k).recip(), pulls[k][1] * prior.diagonal(k).recip()];
-        distribute(prior.parents(k), [-own[0], -own[1]], &mut pulls);
-        pulls[k] = own;
+        let solved = [pulls[k][0] * prior.diagonal(k).recip(), pulls[k][1] * prior.diagonal(k).recip()];
+        distribute(prior.parents(k), [-solved[0], -solved[1]], &mut pulls);
+        pulls[k] = solved;
     }
     pulls
 }

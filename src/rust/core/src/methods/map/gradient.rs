@@ -73,13 +73,13 @@ fn nearest_tiles(field: &Field) -> Vec<u32> {
     let known = field.layout.pinned.len();
     let mut best = vec![(0.0, 0); known];
     for (node, &tile) in field.layout.tiles.of.iter().enumerate() {
-        for (k, entry) in field.whole().0.column(known + node).take_while(|own| own.0 < known) {
+        for (k, entry) in field.whole().0.column(known + node).take_while(|entry| entry.0 < known) {
             if entry.abs() > best[k].0 {
                 best[k] = (entry.abs(), tile);
             }
         }
     }
-    best.into_iter().map(|own| own.1).collect()
+    best.into_iter().map(|best| best.1).collect()
 }
 
 /// The outlines at two numbers of neighbours, and the multiple of their difference that the bias may reach.
@@ -95,7 +95,7 @@ pub fn differentiate(
 ) -> Outcome<()> {
     let (layout, relative) = (field.layout, 10.0 * rounding + 1e-11);
     let members = Vec::from_iter(
-        layout.pinned.iter().map(|own| own.0).chain(layout.sites.iter().map(|site| site.coordinate)),
+        layout.pinned.iter().map(|pinned| pinned.0).chain(layout.sites.iter().map(|site| site.coordinate)),
     );
     let diagonal = Vec::from_iter(members.iter().map(|&member| [law.part.indices[member]; 2]));
     let mut collector = Collector::new(law.matrix, Runs::Windowed, Errors::InSquares)?;

@@ -1,8 +1,9 @@
 //! Chooses the number of neighbours, and bounds the bias that it leaves.
 //!
 //! The neighbours double from rung to rung. What each doubling does to log P is known without draws, from the Gaussian
-//! integral at frozen sites. The climb ends when that has become small. No rung sees dependence that lies beyond
-//! them all, so where the kernel may have some, the rung that answers is also measured against the kernel itself.
+//! integral with the stand-ins held fixed. The climb ends when that has become small. No rung sees dependence that lies
+//! beyond them all, so where the kernel may have some, the rung that answers is also measured against the kernel
+//! itself.
 
 use super::local::Bias;
 use super::sampler::Sampler;
@@ -21,15 +22,15 @@ use crate::watch::{Progress, Watch};
 const RUNGS: [usize; 5] = [15, 30, 60, 120, 200];
 /// A rung is affordable if the nodes times the cube of its neighbours are at most this.
 const BUDGET: f64 = 2.5e11;
-/// A bias that is worth no more neighbours. On a small map they cost little, and it is less.
+/// The climb stops at this bias in log P. Below 3,000 nodes neighbours cost little, so the goal falls in proportion.
 const SMALL_BIAS: f64 = 0.05;
 /// The neighbours of expectation propagation's own answer.
 const APPROXIMATE: usize = 30;
-/// The sites must have converged as a whole. Stopped early, they leave a drift across the map that no window can hold.
+/// The stand-ins must have converged as a whole. Stopped early, they leave a drift across the map that no window can hold.
 const FOR_WINDOWS: Patience = Patience { mismatch: 3e-5, rounds: 80, step: 0.7 };
 const FOR_AN_ANSWER: Patience = Patience { mismatch: 1e-7, rounds: 80, step: 0.7 };
 
-/// The numbers of neighbours in turn. The user's own is bracketed, so that its bias shows.
+/// The numbers of neighbours in turn. A number that the user gave comes with two others, whose changes show its bias.
 pub fn rungs(given: Option<usize>, nodes: usize) -> Vec<usize> {
     match given {
         Some(count) if count >= RUNGS[2] => vec![count / 4, count / 2, count],
@@ -71,7 +72,9 @@ impl Change {
         }
     }
 
-    /// What is left after this doubling. Where the changes fall fourfold or more, as they do on a regular map, that is a
+    /// The bias that is left after this doubling, calibrated on the kinds `map-*`.
+    ///
+    /// Where the changes fall fourfold or more, as they do on a regular map, that is a
     /// third of the last or less. Where they fall slowly or not at all, as among clusters, it can be the last or twice
     /// that. And a change can be small by chance, which the one before it and its own scatter guard against.
     fn remainder(&self, before: &Self) -> Self {
@@ -97,9 +100,10 @@ impl Change {
     fn into_bias(self, layout: &Layout, fit: &Fit) -> Bias {
         let units = |k: usize| [fit.variances[k].sqrt(), fit.variances[k]];
         let mut tiles = vec![([0.0; 2], 0.0); layout.tiles.count()];
-        for (k, own) in self.nodes.iter().enumerate() {
+        for (k, change) in self.nodes.iter().enumerate() {
             let (squares, count) = &mut tiles[layout.tiles.of[k] as usize];
-            (*squares, *count) = ([0, 1].map(|i| squares[i] + (own[i] / units(k)[i]).powi(2)), *count + 1.0);
+            (*squares, *count) =
+                ([0, 1].map(|i| squares[i] + (change[i] / units(k)[i]).powi(2)), *count + 1.0);
         }
         let sites = layout.sites.iter().map(|site| {
             let (k, (squares, count)) = (site.node, tiles[layout.tiles.of[site.node] as usize]);
@@ -163,13 +167,15 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
         last = Some(fit.clone());
         let is_last = rung + 1 == rungs.len();
         outlines.extend(Scores::new(&field, &fit).map(|scores| scores.outline(&fit, watch)).transpose()?);
-        let sample = |field: &Field, fit: &Fit, (bias, ratio): (Change, f64), own: usize| {
+        let sample = |field: &Field, fit: &Fit, (bias, ratio): (Change, f64), answering: usize| {
             let sampler = Sampler::new(field, fit, job, progress.part(0.4, 1.0))?;
             let (mut estimate, scores) = sampler.estimate(n, &bias.into_bias(layout, fit))?;
             if let Some(scores) = scores {
                 // The bias is about the last doubling's change, or the change since and as much again.
                 let change = match () {
-                    _ if own < rung => gradient::Change([&outlines[own], &outlines[rung]], 2.0 * ratio),
+                    _ if answering < rung => {
+                        gradient::Change([&outlines[answering], &outlines[rung]], 2.0 * ratio)
+                    }
                     _ if count == enough || rung == 0 => gradient::Change([&outlines[rung]; 2], 0.0),
                     _ => gradient::Change([&outlines[rung - 1], &outlines[rung]], ratio),
                 };
@@ -187,9 +193,9 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
             }
             match &asked {
                 Some((field, fit, since)) if is_last => {
-                    let own = rungs.partition_point(|&count| count < given.min(enough));
+                    let answering = rungs.partition_point(|&count| count < given.min(enough));
                     let bias = since.join(&remainder, |a, b| a.abs() + b).or_far(field, fit, job)?;
-                    return sample(field, fit, bias, own);
+                    return sample(field, fit, bias, answering);
                 }
                 _ => continue,
             }
@@ -207,12 +213,12 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
         let bias = remainder.or_far(&field, &fit, job)?;
         let onward = onward(&bias.0);
         if onward < 1.0 {
-            let (own, share) = (sample(&field, &fit, bias, rung)?, share_left * (1.0 - onward));
+            let (sampled, share) = (sample(&field, &fit, bias, rung)?, share_left * (1.0 - onward));
             mixed = Estimate {
-                log_probability: mixed.log_probability + share * own.log_probability,
-                error: mixed.error + share * own.error,
-                random_error: mixed.random_error + share * own.random_error,
-                ..own
+                log_probability: mixed.log_probability + share * sampled.log_probability,
+                error: mixed.error + share * sampled.error,
+                random_error: mixed.random_error + share * sampled.random_error,
+                ..sampled
             };
             share_left *= onward;
         }
@@ -245,15 +251,15 @@ fn improve(
 
 /// Expectation propagation's own answer, in the law's coordinates.
 fn approximate(field: &Field, fit: &Fit, n: usize) -> Estimate {
-    let own = fit.approximation.estimate(&fit.stand_ins, &field.intervals());
+    let by_site = fit.approximation.estimate(&fit.stand_ins, &field.intervals());
     let (mut marginals, mut slopes) = (vec![Marginal::default(); n], vec![Slopes::default(); n]);
     for (s, site) in field.layout.sites.iter().enumerate() {
         (marginals[site.coordinate], slopes[site.coordinate]) = match site.class {
             Class::Observed => (Marginal::default(), Slopes::shared(-fit.action(s, site).1)),
-            Class::Bounded | Class::Free => (own.marginals[s], own.slopes[s]),
+            Class::Bounded | Class::Free => (by_site.marginals[s], by_site.slopes[s]),
         };
     }
-    Estimate { marginals, slopes, ..own }
+    Estimate { marginals, slopes, ..by_site }
 }
 
 fn with_pinned(field: &Field, mut estimate: Estimate, job: &Job) -> Estimate {

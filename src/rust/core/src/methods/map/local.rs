@@ -240,8 +240,8 @@ impl<'a> Local<'a> {
         }
     }
 
-    /// Fills in the results for a law of n coordinates, but for the pinned ones' slopes. Returns the scores, if the gradient
-    /// in a kernel is wanted.
+    /// Fills in the results for a law of n coordinates, but for the pinned ones' slopes. Returns the scores, if the
+    /// gradient in a kernel is wanted.
     pub fn describe(
         &self,
         pooled: &Pooled,

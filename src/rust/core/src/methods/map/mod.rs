@@ -50,7 +50,7 @@ impl Method for Map {
             return Err(OTHER_QUESTION);
         }
         let n = case.observed + case.bounded + case.predicted();
-        // A chain takes about a hundred passes.
+        // A pass is one weighted draw. A chain takes about a hundred, and a covariance up to 4,096 chains.
         let chains = wanted.draws + if wanted.covariance { 4096 } else { 0 };
         let passes = if wanted.approximate {
             0

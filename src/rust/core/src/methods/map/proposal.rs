@@ -1,7 +1,7 @@
 //! Sequential importance sampling on a map.
 //!
-//! The field times weakened sites is a Gaussian with a sparse factor. At each node its conditional law has the node's own
-//! sites divided out and their intervals put in, which leaves a log weight. Where the factor is incomplete, a further
+//! The field times weakened stand-ins is a Gaussian with a sparse factor. At each node its conditional law has that node's
+//! stand-ins divided out and their intervals put in, which leaves a log weight. Where the factor is incomplete, a further
 //! weight makes up for what it dropped. Draws are measured from the fit's means.
 
 use crate::condition::pattern::Class;
@@ -26,16 +26,20 @@ use crate::sampling::weights::relative_weights;
 use crate::vectorised;
 use crate::watch::Watch;
 
-/// The share of a hard site's precision that is kept, before `closedness`. More would even the weights further, but make
-/// their tail heavy.
+/// The share of its precision that the stand-in of a site without noise keeps, before `closedness`. More would even the
+/// weights further, but make their tail heavy.
 const KAPPA: f64 = 0.3;
-/// A site that hardly depends on the others is safe with this much more. The bonus starts where the variance given all
-/// other nodes is the second share of the cavity's.
-const ALOOF: (f64, f64) = (0.3, 0.5);
+/// The stand-in of a site that is nearly independent of the others can keep this much more, since no later draw has to make
+/// up for it.
+const INDEPENDENCE_BONUS: f64 = 0.3;
+/// Independence is the node's variance given all other nodes, over its cavity's variance. The bonus rises from nothing at
+/// this ratio to all of it at 1.
+const INDEPENDENT_FROM: f64 = 0.5;
+/// The batches of the pilot that rescales the pulls, and the share by which it may change them at most.
 const PILOT_BATCHES: usize = 8;
-/// The pilot changes the pulls by less than this share.
 const MOST_CHANGE: f64 = 0.5;
-/// A dropped entry is left out of the weights if it moves them by less than this over the number of nodes.
+/// An entry that the incomplete factor dropped is left out of the weights too, if it moves their logs by less than this
+/// over the number of nodes.
 const NEGLIGIBLE: f64 = 0.02;
 
 /// The draws that move together.
@@ -46,7 +50,7 @@ pub const BATCH: usize = 2 * LANES;
 #[derive(Clone, Copy)]
 pub struct Step {
     pub site: u32,
-    /// With the site divided out, a mean m becomes `grow * m + pull`, and the log weight gains `m (linear + square m)`.
+    /// With the stand-in divided out, a mean m becomes `grow * m + pull`, and the log weight gains `m (linear + square m)`.
     pub grow: f64,
     pub pull: f64,
     pub linear: f64,
@@ -72,10 +76,10 @@ impl Step {
 
 #[derive(Clone, Copy)]
 pub struct Node {
-    /// Its conditional mean is `scale` times the sum over its parents, plus `offset`.
+    /// The node's conditional mean is `scale` times the sum over its parents, plus `offset`.
     pub scale: f64,
     pub offset: f64,
-    /// Its sd once its sites are drawn, and the end of their steps.
+    /// The sd that is left once its sites are drawn, and the number of the first step after theirs.
     pub sd: f64,
     pub end: u32,
 }
@@ -111,7 +115,9 @@ impl<'a> Proposal<'a> {
         let mut diagonal = vec![0.0; n];
         let weakened = sites().map(|(s, site)| {
             let cavity = fit.approximation.cavities[s];
-            let hard = usual + ALOOF.0 * ramp((own_precisions[site.node] * cavity).recip(), ALOOF.1, 1.0);
+            let hard = usual
+                + INDEPENDENCE_BONUS
+                    * ramp((own_precisions[site.node] * cavity).recip(), INDEPENDENT_FROM, 1.0);
             let kappa = if site.class == Class::Observed { 1.0 } else { strength(hard, site.noise / cavity) };
             let (precision, pull) = fit.action(s, site);
             diagonal[site.node] += kappa * precision;
@@ -251,13 +257,13 @@ impl<'a> Proposal<'a> {
                 for value in &mut values {
                     *value = value.fma(node.scale, node.offset);
                 }
-                for (own, mut axis) in self.steps[step..node.end as usize].iter().zip(&mut axes) {
+                for (site, mut axis) in self.steps[step..node.end as usize].iter().zip(&mut axes) {
                     for b in 0..2 {
                         let (centre, _, drawn, log_weight) =
-                            own.draw(tails, values[b], axis.at(first + b * LANES));
-                        (values[b], total[b]) = (drawn.z.fma(own.gain, centre), total[b] + log_weight);
+                            site.draw(tails, values[b], axis.at(first + b * LANES));
+                        (values[b], total[b]) = (drawn.z.fma(site.gain, centre), total[b] + log_weight);
                         if let Some(kept) = steps.get_mut(step) {
-                            kept[b] = drawn.z.fma(own.sd, centre);
+                            kept[b] = drawn.z.fma(site.sd, centre);
                         }
                     }
                     step += 1;

@@ -30,6 +30,7 @@ const RING: usize = 8;
 /// A map is like a line where this many tiles hold `MOST_TIES` of a tile's direct ties to all others.
 const RING_ON_LINE: usize = 3;
 const MOST_TIES: f64 = 0.99;
+/// The batches of draws from which the variance of the log weights is estimated.
 const PILOT_BATCHES: usize = 4;
 
 pub struct Sampler<'a> {
@@ -196,7 +197,7 @@ impl<'a> Sampler<'a> {
                 .steps
                 .iter()
                 .zip(&chains.steps)
-                .for_each(|(step, own)| values[step.site as usize] = *own);
+                .for_each(|(step, drawn)| values[step.site as usize] = *drawn);
             for (site, value) in layout
                 .sites
                 .iter()

@@ -38,13 +38,15 @@ impl<'a> Scores<'a> {
     /// `None` unless the field has derivatives.
     pub fn new(field: &'a Field, fit: &Fit) -> Option<Self> {
         let (slopes, whole, known) = (field.slopes.as_ref()?, field.whole(), field.layout.pinned.len());
-        let x = Vec::from_iter(field.layout.pinned.iter().map(|own| own.1).chain(fit.means.iter().copied()));
+        let x = Vec::from_iter(
+            field.layout.pinned.iter().map(|pinned| pinned.1).chain(fit.means.iter().copied()),
+        );
         let innovations = whole.0.gather(&x);
         let terms = (0..whole.size()).flat_map(|k| {
             let (x, span, rows) = (&x, whole.0.span(k), whole.0.entries(k).0);
             (0..slopes.parameters.len()).map(move |place| {
-                let own = slopes.of(&span, place);
-                [own[own.len() - 1] / whole.diagonal(k), dot((rows, own), x)]
+                let column = slopes.of(&span, place);
+                [column[column.len() - 1] / whole.diagonal(k), dot((rows, column), x)]
             })
         });
         let terms = terms.collect();
@@ -100,7 +102,7 @@ impl<'a> Scores<'a> {
         }
     }
 
-    /// From one batch of draws, which is the same at any number of neighbours.
+    /// The outline, from one batch of random signs. They are the same at any number of neighbours, so their noise cancels.
     pub fn outline(&self, fit: &Fit, watch: &Watch) -> Outcome<Outline> {
         let (layout, count, prior) = (self.field.layout, self.count(), &self.field.prior.factor.0);
         let mut tiles = vec![Batch::default(); layout.tiles.count() * count];

@@ -31,7 +31,7 @@ const BLOCK: usize = 32;
 /// How the next coordinate is chosen.
 #[derive(Clone, Copy)]
 pub enum Order {
-    /// The one with the greatest share of its variance left, weighted by its site's strength. The first coordinates
+    /// The one with the greatest share of its variance left, weighted by its stand-in's strength. The first coordinates
     /// then matter most, which suits the lattice.
     Pivoted,
     /// The one with the least share of its variance left, so that each lies next to earlier ones. This suits
@@ -41,13 +41,13 @@ pub enum Order {
     Given,
 }
 
-/// A covariance with its sites.
+/// A covariance with its stand-ins.
 pub struct DenseFit<'a> {
     covariance: Mat<f64>,
     intervals: &'a [Interval],
     variances: Vec<f64>,
     noise: &'a [f64],
-    sites: StandIns,
+    stand_ins: StandIns,
     fit: Approximation,
 }
 
@@ -71,18 +71,18 @@ impl<'a> DenseFit<'a> {
         let patience =
             if job.wanted.approximate { Patience::FOR_AN_ANSWER } else { Patience::FOR_A_PROPOSAL };
         let prior = (StandIns::none(n), Approximation::of_prior(variances.clone()));
-        let (sites, fit) = propagate(intervals, patience, prior, |sites, _| {
-            approximate(covariance.as_ref(), &variances, sites, job.watch)
+        let (stand_ins, fit) = propagate(intervals, patience, prior, |stand_ins, _| {
+            approximate(covariance.as_ref(), &variances, stand_ins, job.watch)
         })?;
-        Ok(Self { covariance, intervals, variances, noise, sites, fit })
+        Ok(Self { covariance, intervals, variances, noise, stand_ins, fit })
     }
 
     /// Expectation propagation's own answer.
     pub fn approximate_estimate(self, job: &Job) -> Outcome<Estimate> {
-        let mut estimate = self.fit.estimate(&self.sites, self.intervals);
+        let mut estimate = self.fit.estimate(&self.stand_ins, self.intervals);
         if job.wanted.covariance {
             let (roots, factor) =
-                factor_with_stand_ins(self.covariance.as_ref(), &self.variances, &self.sites, job.watch)?;
+                factor_with_stand_ins(self.covariance.as_ref(), &self.variances, &self.stand_ins, job.watch)?;
             let mut half = Mat::from_fn(roots.len(), roots.len(), |i, j| roots[i] * self.covariance[(i, j)]);
             dense::solve_lower(factor.as_ref(), half.as_mut(), job.watch)?;
             dense::add_gram(
@@ -96,9 +96,9 @@ impl<'a> DenseFit<'a> {
     }
 
     fn factor(&self, order: Order, watch: &Watch) -> Outcome<Pivoted> {
-        let (Self { variances, sites, .. }, n) = (self, self.intervals.len());
+        let (Self { variances, stand_ins, .. }, n) = (self, self.intervals.len());
         let bite: Vec<f64> =
-            (0..n).map(|k| (sites.precisions[k] * variances[k]).clamp(1e-3, 1e2).sqrt()).collect();
+            (0..n).map(|k| (stand_ins.precisions[k] * variances[k]).clamp(1e-3, 1e2).sqrt()).collect();
         // No order may take a pivot so small that it magnifies rounding while a large one remains.
         let priority = |k: usize, left: f64| match (order, left / variances[k]) {
             (Order::Pivoted, share) => share * bite[k],
@@ -118,19 +118,20 @@ impl<'a> DenseFit<'a> {
     }
 
     pub fn family(&self, order: Order, watch: &Watch) -> Outcome<DenseFamily> {
-        let (Self { intervals, variances, sites, fit, .. }, n) = (self, self.intervals.len());
+        let (Self { intervals, variances, stand_ins, fit, .. }, n) = (self, self.intervals.len());
         let Pivoted { order, factor } = self.factor(order, watch)?;
-        let closedness = closedness((0..n).map(|k| (intervals[k].width, sites.precisions[k], variances[k])));
+        let closedness =
+            closedness((0..n).map(|k| (intervals[k].width, stand_ins.precisions[k], variances[k])));
         let usual = MIDDLE + closedness;
         let boost = |k: usize| {
-            // `strength` is that of the site as it acts on the signal, which the noise has already weakened.
-            // Unlike a map, this path has one weight for all sites, so those that crowd together must keep less. The
+            // `strength` is that of the stand-in as it acts on the signal, which the noise has already weakened.
+            // Unlike a map, this path has one weight for all stand-ins, so those that crowd together must keep less. The
             // noise is therefore compared with the geometric mean of the cavity's and the prior's variance.
             let kappa = strength(usual, self.noise[k] / (fit.cavities[k] * variances[k]).sqrt());
-            let kappa = kappa / (1.0 + sites.precisions[k] * self.noise[k] * (1.0 - kappa));
+            let kappa = kappa / (1.0 + stand_ins.precisions[k] * self.noise[k] * (1.0 - kappa));
             (kappa / usual).clamp(1.0, 1.0 / (HIGH + closedness))
         };
-        let precisions = &Vec::from_iter((0..n).map(|k| sites.precisions[k] * boost(k)));
+        let precisions = &Vec::from_iter((0..n).map(|k| stand_ins.precisions[k] * boost(k)));
         let ordered = |values: &[f64]| -> Vec<f64> { order.iter().map(|&k| values[k]).collect() };
         let (precisions, tilt, variances) = (ordered(precisions), ordered(&fit.tilt), ordered(variances));
         let (cavities, rank) = (ordered(&fit.cavities), factor.ncols());
@@ -189,7 +190,8 @@ impl DenseFamily {
             return Ok(None);
         };
         let mean = covariance_times(self.factor.as_ref(), &tilt);
-        let shifts: Vec<f64> = mean.iter().zip(&self.fitted.mean).map(|(own, usual)| own - usual).collect();
+        let shifts: Vec<f64> =
+            mean.iter().zip(&self.fitted.mean).map(|(tilted, usual)| tilted - usual).collect();
         let tilted = Fitted { mean, tilt, ..self.fitted.clone() };
         let proposal = DenseProposal {
             shifts,
@@ -208,7 +210,7 @@ pub struct DenseProposal {
     /// Column k holds the weights of the innovations in coordinate k.
     rows: Mat<f64>,
     steps: Vec<Step>,
-    /// For each coordinate that the others determine: its interval, and its site's precision and tilt.
+    /// For each coordinate that the others determine: its interval, and its stand-in's precision and tilt.
     determined: Vec<(Interval, f64, f64)>,
     log_constant: f64,
     /// Added to the draws, if the proposal is not centred on the family's mean.

@@ -122,13 +122,14 @@ fn by_resampling(proposal: &DenseProposal, n: usize, job: &Job, rows: &mut Vec<f
         let picks = systematic(flat(&weights), groups[g].len(), Random::new(branch(seed, 6), g).uniform());
         Ok(picks.into_iter().flat_map(|i| extract(&cloud, i)).collect::<Vec<_>>())
     };
-    in_waves(groups.len(), n * batch, chosen, |_, own| rows.extend(own))?;
+    in_waves(groups.len(), n * batch, chosen, |_, picked| rows.extend(picked))?;
     // Copies of one draw are adjacent, so the rows are shuffled (Fisher and Yates's method).
     for i in 1..count {
         let j = (random.uniform() * (i + 1) as f64) as usize;
         (0..n).for_each(|k| rows.swap(i * n + k, j * n + k));
     }
-    let squares: f64 = sums.iter().zip(&concentrations).map(|(sum, own)| sum * sum * own).sum();
+    let squares: f64 =
+        sums.iter().zip(&concentrations).map(|(sum, concentration)| sum * sum * concentration).sum();
     Ok(sums.iter().sum::<f64>().powi(2) / squares)
 }
 

@@ -58,13 +58,13 @@ impl Cloud {
     }
 }
 
-/// A law with its sites, in the order of sampling.
+/// A law with its stand-ins, in the order of sampling.
 #[derive(Clone)]
 pub struct Fitted {
     /// The coordinate at each place.
     pub order: Vec<usize>,
     pub intervals: Vec<Interval>,
-    /// Of the sites, each times the share by which its noise lets it keep more than `kappa`.
+    /// Of the stand-ins, each times the share by which its noise lets it keep more than `kappa`.
     pub precisions: Vec<f64>,
     pub closedness: f64,
     pub mean: Vec<f64>,
@@ -86,7 +86,7 @@ impl Fitted {
         pivot::floor(self.order.len()) * pulls.sum::<f64>()
     }
 
-    /// The log of the integral of the law times the sites, but for a determinant.
+    /// The log of the integral of the law times the stand-ins, but for a determinant.
     pub fn log_constant(&self) -> f64 {
         -0.5 * crate::numeric::sum::Sum::of(self.mean.iter().zip(&self.tilt).map(|(m, t)| m * t))
     }
@@ -110,7 +110,7 @@ impl Fitted {
     }
 }
 
-/// Takes the approximation's conditional law of one coordinate, divides its site out, and truncates the rest.
+/// Takes the approximation's conditional law of one coordinate, divides its stand-in out, and truncates the rest.
 #[derive(Clone, Copy, Debug)]
 pub struct Step {
     grow: f64,
@@ -118,7 +118,7 @@ pub struct Step {
     pub sd: f64,
     /// In units of `sd`.
     interval: Interval,
-    /// The log integral of the conditional law over the site, as a polynomial in its mean.
+    /// The log integral of the conditional law over the stand-in, as a polynomial in its mean.
     log_factor: [f64; 3],
 }
 

@@ -1,4 +1,4 @@
-//! Botev's minimax tilt (J. R. Stat. Soc. B 79, 2017). With the mean shifted and no other site, the log weight
+//! Botev's minimax tilt (J. R. Stat. Soc. B 79, 2017). With the mean shifted and no other stand-in, the log weight
 //! is concave in the draw. At this shift it has a known maximum, which makes exact rejection possible.
 
 use super::proposal::Fitted;

@@ -21,11 +21,12 @@ use crate::score;
 use crate::score::band::Banded;
 use crate::tolerance::BY_RANK;
 
-/// Windows need sites that have settled all along the series.
+/// Windows need stand-ins that have settled all along the series.
 const FOR_WINDOWS: Patience = Patience { mismatch: 1e-5, rounds: 100, step: 0.7 };
-/// The share of its precision that a weak site keeps in the proposal, before what closed intervals and noise add.
+/// The share of its precision that a weak stand-in keeps in the proposal, before what closed intervals and noise add.
 const KAPPA: f64 = 0.33;
-/// A site also keeps this much of the rest, times the share of its cavity's variance that it removes.
+/// A stand-in's bite is the share of its cavity's variance that it removes. One with a bite of 1 keeps this share of
+/// what it would otherwise lose, and others in proportion.
 const KAPPA_BY_BITE: f64 = 0.7;
 
 #[derive(Clone, Copy)]
@@ -56,16 +57,16 @@ impl Question<'_> {
         let (start, bounds) = ({ prior }.approximation, self.bounds());
         let variances = start.cavities.clone();
         let patience = if wanted.approximate { Patience::FOR_AN_ANSWER } else { FOR_WINDOWS };
-        let smooth = |sites: &StandIns| Smoothed::new(series, intervals, sites, watch);
-        let (sites, fit) =
-            propagate(&bounds, patience, (none, start), |sites, _| Ok(smooth(sites)?.approximation))?;
+        let smooth = |stand_ins: &StandIns| Smoothed::new(series, intervals, stand_ins, watch);
+        let (stand_ins, fit) =
+            propagate(&bounds, patience, (none, start), |stand_ins, _| Ok(smooth(stand_ins)?.approximation))?;
         if wanted.approximate && wanted.check_marginal().is_ok() {
-            let mut estimate = fit.estimate(&sites, &bounds);
-            self.fill_observed(&smooth(&sites)?.pulls(series, watch)?, &mut estimate);
+            let mut estimate = fit.estimate(&stand_ins, &bounds);
+            self.fill_observed(&smooth(&stand_ins)?.pulls(series, watch)?, &mut estimate);
             return Ok(estimate);
         }
-        let sites = self.weakened(sites, &{ fit }, &variances);
-        let proposal = &Proposal::new(series, intervals, &sites, watch)?;
+        let stand_ins = self.weakened(stand_ins, &{ fit }, &variances);
+        let proposal = &Proposal::new(series, intervals, &stand_ins, watch)?;
         let pulls = &proposal.smoothed.pulls(series, watch)?;
         let job = &if is_exact {
             Job { wanted: Wanted { moments: false, gradient: false, ..*wanted }, ..*job }
@@ -73,7 +74,8 @@ impl Question<'_> {
             *job
         };
         let (mut sampled, moments) =
-            Sampler { proposal, sites: &sites, intervals, variances: &variances, pulls, job }.estimate()?;
+            Sampler { proposal, stand_ins: &stand_ins, intervals, variances: &variances, pulls, job }
+                .estimate()?;
         if let Some(exact) = exact {
             return Ok(Estimate { draws: sampled.draws, expectations: sampled.expectations, ..exact });
         }
@@ -101,9 +103,12 @@ impl Question<'_> {
         Ok(())
     }
 
-    /// The intervals that have sites.
+    /// The intervals that have stand-ins.
     fn bounds(&self) -> Vec<Interval> {
-        self.intervals.iter().map(|own| if own.is_observed() { Interval::FREE } else { *own }).collect()
+        self.intervals
+            .iter()
+            .map(|interval| if interval.is_observed() { Interval::FREE } else { *interval })
+            .collect()
     }
 
     fn exact(&self, smoothed: &Smoothed) -> Outcome<Estimate> {
@@ -113,10 +118,10 @@ impl Question<'_> {
         if self.job.wanted.moments || self.job.wanted.gradient {
             let each =
                 fit.mean.iter().zip(&fit.cavities).zip(&smoothed.sizes).map(|((&mean, &variance), size)| {
-                    let mut own =
+                    let mut marginal =
                         Marginal { mean, variance, mean_error: 1e-13 * size, ..Marginal::default() };
-                    own.add_error(error, variance.sqrt());
-                    own
+                    marginal.add_error(error, variance.sqrt());
+                    marginal
                 });
             (estimate.marginals, estimate.slopes) = (each.collect(), vec![Slopes::default(); pulls.len()]);
             self.fill_observed(&pulls, &mut estimate);
@@ -125,25 +130,25 @@ impl Question<'_> {
     }
 
     fn fill_observed(&self, pulls: &[f64], estimate: &mut Estimate) {
-        for (k, interval) in self.intervals.iter().enumerate().filter(|own| own.1.is_observed()) {
+        for (k, interval) in self.intervals.iter().enumerate().filter(|entry| entry.1.is_observed()) {
             estimate.marginals[k] = Marginal { mean: interval.lower, ..Marginal::default() };
             estimate.slopes[k] = Slopes::shared(-pulls[k]);
         }
     }
 
-    /// StandIns with the same mean and less precision. At full strength the weights would have a heavy tail on each open
+    /// Stand-ins with the same mean and less precision. At full strength the weights would have a heavy tail on each open
     /// side of the box.
-    fn weakened(&self, mut sites: StandIns, fit: &Approximation, variances: &[f64]) -> StandIns {
+    fn weakened(&self, mut stand_ins: StandIns, fit: &Approximation, variances: &[f64]) -> StandIns {
         let bounded = || (0..variances.len()).filter(|&k| self.series.kinds[k] == Kind::Bounded);
         let closed =
-            closedness(bounded().map(|k| (self.intervals[k].width, sites.precisions[k], variances[k])));
+            closedness(bounded().map(|k| (self.intervals[k].width, stand_ins.precisions[k], variances[k])));
         for k in bounded() {
-            let bite = 1.0 - (1.0 + sites.precisions[k] * fit.cavities[k]).recip();
+            let bite = 1.0 - (1.0 + stand_ins.precisions[k] * fit.cavities[k]).recip();
             let hard = 1.0 - (1.0 - KAPPA - 2.0 * closed) * (1.0 - KAPPA_BY_BITE * bite);
-            sites.precisions[k] *= strength(hard, 0.6 * self.form.noise(self.law, k) / fit.cavities[k]);
-            sites.shifts[k] = fit.tilt[k] + sites.precisions[k] * fit.mean[k];
+            stand_ins.precisions[k] *= strength(hard, 0.6 * self.form.noise(self.law, k) / fit.cavities[k]);
+            stand_ins.shifts[k] = fit.tilt[k] + stand_ins.precisions[k] * fit.mean[k];
         }
-        sites
+        stand_ins
     }
 
     /// A first-order bound on what rounding does to log P. Each coordinate is off by a share of the terms that make it

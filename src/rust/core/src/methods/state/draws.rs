@@ -15,7 +15,7 @@ use crate::sampling::weights::{relative, systematic};
 use crate::vectorised;
 use faer::Mat;
 
-/// The bias that the number of particles aims at, in standard deviations.
+/// A filter gets enough particles to bring the bias of a draw's mean down to this many standard deviations.
 const BIAS: f64 = 0.005;
 pub const FEWEST_PARTICLES: usize = 32;
 const MOST_PARTICLES: usize = 1024;

@@ -11,7 +11,7 @@ use crate::score::band::{Band, Banded, Moments};
 use crate::score::Runs;
 use crate::watch::Watch;
 
-/// The drawn coordinates that each is paired with, at most.
+/// A coordinate's partners are the earlier drawn ones whose covariance with it is kept. It has at most this many.
 const MOST_PARTNERS: usize = 256;
 
 /// The moments of a series in which nothing is drawn.

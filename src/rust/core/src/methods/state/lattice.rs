@@ -4,7 +4,7 @@
 use crate::numeric::random::branch;
 use crate::sampling::points::Axis;
 
-/// From `tools/korobov.R`.
+/// Each coordinate's generator is the last one's times this. `tools/korobov.R` searches for it.
 pub const MULTIPLIER: u32 = 4309;
 
 /// Coordinate `k` of the replicate that has this seed.

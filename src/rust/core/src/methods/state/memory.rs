@@ -46,7 +46,7 @@ pub fn filter_span(series: &Series, watch: &Watch) -> Outcome<usize> {
 ///
 /// Sixteen paths are drawn from the approximation. For each j a copy of their state is taken every 2^(j + 1) tiles, and
 /// moves on without shocks.
-pub fn memory(proposal: &Proposal, sites: &StandIns, watch: &Watch) -> Outcome<Vec<f64>> {
+pub fn memory(proposal: &Proposal, stand_ins: &StandIns, watch: &Watch) -> Outcome<Vec<f64>> {
     let (series, guide, size) = (proposal.series, &proposal.smoothed.guide, proposal.series.size);
     let levels = proposal.tiles.len().next_power_of_two().ilog2() as usize;
     let mut states = vec![Lanes::ZERO; (levels + 1) * size];
@@ -61,16 +61,16 @@ pub fn memory(proposal: &Proposal, sites: &StandIns, watch: &Watch) -> Outcome<V
             }
             for k in places.clone() {
                 watch.check()?;
-                let (sd, own, precision) = (series.sds[k], guide.sds[k], sites.precisions[k]);
-                let shrink = (1.0 + precision * (sd * own).powi(2)).recip();
+                let (sd, share, precision) = (series.sds[k], guide.sds[k], stand_ins.precisions[k]);
+                let shrink = (1.0 + precision * (sd * share).powi(2)).recip();
                 let cavity = proposal.smoothed.approximation.cavities[k];
                 let scale = shrink * (precision + cavity.recip()).sqrt();
                 for (level, state) in states.chunks_exact_mut(size).enumerate() {
                     let expected = combine(guide.lean(k), state);
                     let x = expected.fma(sd, combine(series.loading(k), state));
-                    let mut innovation = x.fma(-sd * own * own * precision * shrink, expected);
+                    let mut innovation = x.fma(-sd * share * share * precision * shrink, expected);
                     if level == levels && series.kinds[k].is_drawn() {
-                        innovation += tails().normal(random.uniforms()) * (own * shrink.sqrt());
+                        innovation += tails().normal(random.uniforms()) * (share * shrink.sqrt());
                     } else if series.kinds[k] == Kind::Bounded
                         && tile >= 2 << level
                         && phase(level) >= 1 << level

@@ -32,7 +32,7 @@ use faer::Mat;
 const DENSE_DRAWS_EXACTLY: usize = 400;
 /// On such problems these seconds are added to the offer, so that the dense path is tried first unless it is slow.
 const HANDICAP: f64 = 1.0;
-/// The rounds of expectation propagation, usually.
+/// The rounds that expectation propagation usually takes, for the cost of an offer.
 const ROUNDS: f64 = 15.0;
 
 pub struct State;
@@ -102,19 +102,19 @@ impl Method for State {
             _ => Kind::Missing,
         };
         let mut kinds: Vec<Kind> = intervals.iter().map(kind).collect();
-        for factor in terms.iter().flat_map(|term| &term.factors).filter(|own| intervals[own.at].is_free()) {
+        for factor in
+            terms.iter().flat_map(|term| &term.factors).filter(|factor| intervals[factor.at].is_free())
+        {
             kinds[factor.at] = Kind::Free;
         }
         let series = &filter(law, form, kinds, job)?;
         let estimate = Question { law, form, series, intervals: &intervals, job }.answer()?;
-        let numbers = estimate
-            .marginals
-            .iter()
-            .map(|own| own.mean + own.variance + own.mean_error + own.variance_error);
+        let numbers =
+            estimate.marginals.iter().map(|m| m.mean + m.variance + m.mean_error + m.variance_error);
         let others = estimate
             .slopes
             .iter()
-            .map(|own| own.in_mean())
+            .map(|slopes| slopes.in_mean())
             .chain(estimate.expectations.iter().map(|term| term.value));
         if !numbers.chain(others).chain([estimate.log_probability, estimate.error]).all(f64::is_finite) {
             return Err(Failure::Unsupported("a few draws carry all the weight"));
@@ -149,6 +149,6 @@ fn in_order(mut estimate: Estimate, places: &[usize]) -> Estimate {
     estimate.slopes = places.iter().filter_map(|&k| estimate.slopes.get(k).copied()).collect();
     estimate.slope_errors = places.iter().filter_map(|&k| estimate.slope_errors.get(k).copied()).collect();
     estimate.draws =
-        estimate.draws.map(|own| Mat::from_fn(own.nrows(), places.len(), |i, k| own[(i, places[k])]));
+        estimate.draws.map(|draws| Mat::from_fn(draws.nrows(), places.len(), |i, k| draws[(i, places[k])]));
     estimate
 }

@@ -8,6 +8,7 @@ use crate::numeric::lanes::{flat, Lanes, LANES};
 use crate::numeric::random::branch;
 use crate::sampling::weights::relative;
 
+/// The pilot draws this many blocks of sixteen.
 const BLOCKS: usize = 8;
 /// A window is as wide as leaves its log weights this variance, but reaches at least as far as the series remembers.
 const AFFORDABLE: f64 = 0.3;
@@ -15,7 +16,7 @@ const AFFORDABLE: f64 = 0.3;
 pub struct Pilot {
     /// Each tile's log mean weight.
     pub centres: Vec<f64>,
-    /// The variance of a tile's log weight, were it normal: its mean over the tiles.
+    /// The variance of a normal log weight that is as uneven as a tile's, on average over the tiles.
     pub variance: f64,
     /// The tiles over which the series forgets.
     pub memory: usize,

@@ -1,5 +1,5 @@
 //! Sequential importance sampling along the series. Each coordinate is drawn from its interval, given the state and the
-//! later sites. States and draws are measured from the approximation's mean.
+//! later stand-ins. States and draws are measured from the approximation's mean.
 
 use super::lattice::{self, MULTIPLIER};
 use crate::failure::{Failure, Outcome};
@@ -15,14 +15,14 @@ use crate::vectorised;
 use crate::watch::Watch;
 use std::ops::Range;
 
-/// The bounded coordinates in a tile.
+/// A tile is the shortest stretch whose weight is kept apart. It has this many bounded coordinates.
 pub const TILE: usize = 12;
-/// Given the box, no innovation lies this many sds from its mean. A draw whose interval forces one farther has no
-/// weight in that window, but counts again in later ones, where its extreme state would give extreme weights. So such
-/// an innovation is tapered, to zero at one and a half times this.
+/// Given the box, an innovation hardly ever lies this many sds from its mean. A draw whose interval forces one farther has
+/// no weight in that window. But it counts again in later windows, where its extreme state would give extreme weights. So
+/// an innovation past this size is shrunk before it moves the state, to zero at one and a half times the size.
 const FORCED: f64 = 7.0;
 
-/// A draw in units of its sd given the state and the later sites. With u the change that the state makes in its mean,
+/// A draw in units of its sd given the state and the later stand-ins. With u the change that the state makes in its mean,
 /// the weight is the interval's mass times `exp(u (bend u - tilt))`.
 #[derive(Clone, Copy)]
 struct Cut {
@@ -33,6 +33,7 @@ struct Cut {
     boost: f64,
     /// Whether the state can carry a draw far past a bound.
     is_stiff: bool,
+    /// Of its coordinate of the lattice.
     generator: u32,
 }
 
@@ -95,8 +96,13 @@ impl Cloud {
 }
 
 impl<'a> Proposal<'a> {
-    pub fn new(series: &'a Series, intervals: &[Interval], sites: &StandIns, watch: &Watch) -> Outcome<Self> {
-        let smoothed = Smoothed::new(series, intervals, sites, watch)?;
+    pub fn new(
+        series: &'a Series,
+        intervals: &[Interval],
+        stand_ins: &StandIns,
+        watch: &Watch,
+    ) -> Outcome<Self> {
+        let smoothed = Smoothed::new(series, intervals, stand_ins, watch)?;
         let (fit, n) = (&smoothed.approximation, series.len());
         let (mut constant, mut generator, mut cuts) = (Sum::default(), 1u32, Vec::with_capacity(n));
         let (mut tiles, mut first, mut filled) = (Vec::new(), 0, 0);
@@ -114,7 +120,7 @@ impl<'a> Proposal<'a> {
             }
             if *kind == Kind::Bounded {
                 let sd = series.sds[k] * smoothed.guide.sds[k];
-                let precision = sites.precisions[k] * sd * sd;
+                let precision = stand_ins.precisions[k] * sd * sd;
                 (cut.tilt, cut.bend) = (fit.tilt[k] * sd, 0.5 * precision / (1.0 + precision));
                 cut.interval = intervals[k].from(fit.mean[k]).times(sd.recip()).from(-cut.tilt);
                 cut.boost = cut.interval.width.min(1.0).recip();
@@ -139,7 +145,7 @@ impl<'a> Proposal<'a> {
         self.tiles.partition_point(|places| places.end <= k)
     }
 
-    /// A coordinate's sd given the state and the later sites.
+    /// A coordinate's sd given the state and the later stand-ins.
     #[inline(always)]
     pub fn own_sd(&self, k: usize) -> f64 {
         self.series.sds[k] * self.smoothed.guide.sds[k]
@@ -212,14 +218,14 @@ impl<'a> Proposal<'a> {
             );
         } else {
             for b in 0..*blocks {
-                let own = tails().draw(
+                let found = tails().draw(
                     drawn[b] + interval.lower,
                     drawn[b] + interval.upper,
                     interval.width,
                     uniforms[b],
                 );
                 (drawn[b], logs[b], masses[b]) =
-                    (own.z, logs[b] - own.depth, masses[b] * (own.scaled * boost));
+                    (found.z, logs[b] - found.depth, masses[b] * (found.scaled * boost));
             }
         }
         for (innovation, z) in latest.iter_mut().zip(&*drawn) {

@@ -26,7 +26,7 @@ use std::ops::{Range, RangeTo};
 const STATE_LANES: usize = 96;
 /// The lanes that a batch's paths may fill, where they are kept.
 const PATH_LANES: usize = 1 << 13;
-/// The lengths at which the dense path is affordable.
+/// The lengths of series at which the dense path is affordable, so that one with a long memory is left to it.
 const DENSE_SUITS: RangeTo<usize> = ..2001;
 
 /// The seconds of one draw. `work` is the multiplications in a step of the state.
@@ -37,7 +37,7 @@ pub fn pass_seconds(places: usize, drawn: usize, work: usize) -> f64 {
 #[derive(Clone, Copy)]
 pub struct Sampler<'a> {
     pub proposal: &'a Proposal<'a>,
-    pub sites: &'a StandIns,
+    pub stand_ins: &'a StandIns,
     pub intervals: &'a [Interval],
     /// Given the observed values alone.
     pub variances: &'a [f64],
@@ -51,7 +51,7 @@ impl Sampler<'_> {
     /// In the order of the series, with the moments for the gradient in the matrix if that is wanted.
     pub fn estimate(&self) -> Outcome<(Estimate, Option<Banded>)> {
         let (Self { proposal, job, .. }, wanted) = (*self, &self.job.wanted);
-        let memory = memory(proposal, self.sites, job.watch)?;
+        let memory = memory(proposal, self.stand_ins, job.watch)?;
         // The dense path's pivoted order gives several times smaller errors on a series that hardly forgets.
         let tiles = proposal.tiles.len();
         if !wanted.smooth
@@ -134,13 +134,13 @@ impl Sampler<'_> {
         Ok((estimate, moments))
     }
 
-    /// The number of one-sided intervals, each of which brings the error of `quick_tails`. One with a weak site counts
+    /// The number of one-sided intervals, each of which brings the error of `quick_tails`. One with a weak stand-in counts
     /// in proportion to its precision.
     fn open_cuts(&self) -> f64 {
         let each = self
             .intervals
             .iter()
-            .zip(&self.sites.precisions)
+            .zip(&self.stand_ins.precisions)
             .zip(&self.proposal.smoothed.approximation.cavities);
         each.filter(|((interval, _), _)| interval.width.is_infinite())
             .map(|((_, precision), cavity)| (30.0 * precision * cavity).min(1.0))

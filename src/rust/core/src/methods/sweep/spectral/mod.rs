@@ -58,7 +58,8 @@ impl Method for SpectralPath {
         hidden::terms(*law).ok_or(NO_NUGGET)?;
         wanted.check_marginal()?;
         check_room(50.0 * law.size() as f64)?;
-        // Observed values cut the general path's work into short runs, on which it is quick, so they count against this one.
+        // Observed values cut the general path's work into short runs, on which it is quick, so they count against this
+        // one.
         Ok(Offer::on_recursion(5e-3 + 2e-4 * law.size() as f64 + 1e-3 * *observed as f64))
     }
 
