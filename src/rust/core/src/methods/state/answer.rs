@@ -1,10 +1,9 @@
-//! Answers a question about a series, in its own order: exactly if nothing is bounded, by expectation propagation if that
-//! is allowed, and otherwise by sampling.
+//! Answers a question about a series, in its own order: exactly if nothing is bounded, and otherwise by sampling.
 
 use super::gradient::exact_moments;
 use super::proposal::Proposal;
 use super::sampler::Sampler;
-use crate::ep::parallel::{propagate, Patience};
+use crate::ep::driver::{propagate, Patience};
 use crate::estimate::{Estimate, Job, Marginal, Slopes, Wanted};
 use crate::failure::Outcome;
 use crate::gaussian::series::filter::{Kind, Series};
@@ -56,15 +55,10 @@ impl Question<'_> {
         // The braces move `prior`, and below `fit`, so that their memory is freed at once.
         let (start, bounds) = ({ prior }.approximation, self.bounds());
         let variances = start.cavities.clone();
-        let patience = if wanted.approximate { Patience::FOR_AN_ANSWER } else { FOR_WINDOWS };
         let smooth = |stand_ins: &StandIns| Smoothed::new(series, intervals, stand_ins, watch);
-        let (stand_ins, fit) =
-            propagate(&bounds, patience, (none, start), |stand_ins, _| Ok(smooth(stand_ins)?.approximation))?;
-        if wanted.approximate && wanted.check_marginal().is_ok() {
-            let mut estimate = fit.estimate(&stand_ins, &bounds);
-            self.fill_observed(&smooth(&stand_ins)?.pulls(series, watch)?, &mut estimate);
-            return Ok(estimate);
-        }
+        let (stand_ins, fit) = propagate(&bounds, FOR_WINDOWS, (none, start), |stand_ins, _| {
+            Ok(smooth(stand_ins)?.approximation)
+        })?;
         let stand_ins = self.weakened(stand_ins, &{ fit }, &variances);
         let proposal = &Proposal::new(series, intervals, &stand_ins, watch)?;
         let pulls = &proposal.smoothed.pulls(series, watch)?;
