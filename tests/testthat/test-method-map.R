@@ -214,6 +214,16 @@ test_that("moments and gradients in windows agree with the sweep", {
   )
 })
 
+test_that("windows along a line are narrow, and leave every mean near the sweep's", {
+  sigma <- spec_exponential(cumsum(0.02 + scatter(3000)), 5, nugget = 0.3)
+  is_above <- sin(seq_len(3000) / 7) + noise(3000) > 0
+  box <- list(lower = ifelse(is_above, 0, -Inf), upper = ifelse(is_above, Inf, 0), sigma = sigma)
+  got <- do.call(by_map, c(tmvn_moments, box, draws = 8192))
+  want <- do.call(tmvn_moments, box)
+  expect_lt(max(abs(got$mean - want$mean) / sqrt(want$var)), 0.05)
+  expect_gte(mean(abs(got$mean - want$mean) <= got$error$mean), 0.99)
+})
+
 test_that("the covariance agrees with the dense route", {
   skip_on_cran()
   lower <- c(0.3, -Inf, rep(-1, 198))
@@ -474,7 +484,13 @@ test_that("it does so for censored values and their means", {
   }
 })
 
-test_that("it does so on a map too large for all the kernel's entries", {
+test_that("the chance of leaving the box is right under far dependence", {
+  sigma <- far_fields(500)$season
+  got <- by_map(log_p, upper = 8, sigma = sigma, complement = TRUE, neighbors = 10)
+  expect_agree(got, by_dense(log_p, upper = 8, sigma = sigma, complement = TRUE))
+})
+
+test_that("the error covers far dependence on a map too large for all the kernel's entries", {
   sigma <- spec_arma(17000, c(numeric(39), 0.5))
   set.seed(1)
   values <- c(stats::filter(rnorm(17000), c(numeric(39), 0.5), "recursive"))

@@ -26,7 +26,9 @@ pub fn is_worth_trying(offer: &Offer, best: &Estimate, job: &Job) -> bool {
             let is_biased = best.bias() > BIASED.max(BIAS_OVER_NOISE * best.random_error)
                 || best.draw_bias > BIASED_DRAWS;
             let is_wanting = sampling == Sampling::Unbiased && (best.unreliable || is_biased);
-            offer.seconds < PATIENCE && (is_wanting || lacks_a_term(best))
+            // After the dense path, another would differ only by luck, and luck favours draws that miss a rare event.
+            let is_carried = best.sampling != Sampling::Unbiased && lacks_a_term(best);
+            offer.seconds < PATIENCE && (is_wanting || is_carried)
         }
     }
 }

@@ -92,7 +92,7 @@ impl<'a> Sampler<'a> {
     fn widths(&self, spread: f64) -> Option<Vec<usize>> {
         let (tiles, factor) = (&self.field.layout.tiles, &self.proposal.factor);
         let usual = ((AFFORDABLE / spread * tiles.count() as f64) as usize).max(RING);
-        if usual >= tiles.count() - 1 {
+        if tiles.count() <= RING + 1 {
             return None;
         }
         // A tie is the square of one node's regression on another, given the stand-ins. A tile's ties are listed by how
@@ -115,9 +115,10 @@ impl<'a> Sampler<'a> {
         let width = |ties: &[f64; RING_ON_LINE + 2]| {
             let holds =
                 |ring: &usize| ties[..=*ring].iter().sum::<f64>() >= MOST_TIES * ties.iter().sum::<f64>();
-            (2..=RING_ON_LINE).find(holds).map_or(usual, |ring| (2 * ring).max(usual / 5)).min(WIDEST)
+            (2..=RING_ON_LINE).find(holds).map_or(usual, |ring| (2 * ring).max(usual / 5))
         };
-        Some(ties.iter().map(width).collect())
+        let wholes = ties.iter().filter(|ties| width(ties) >= tiles.count() - 1).count();
+        (2 * wholes < tiles.count()).then(|| ties.iter().map(|ties| width(ties).min(WIDEST)).collect())
     }
 
     fn replicate(&self, local: Option<&Local>, n: usize, bias: &Bias) -> Outcome<(Estimate, Option<Means>)> {

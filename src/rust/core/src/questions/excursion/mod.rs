@@ -33,7 +33,7 @@ const FOR_BIAS: f64 = 0.15;
 /// Unless the user gives their number. Half as many show the bias.
 const NEIGHBOURS: usize = 60;
 /// Drawing may take about this many nanoseconds of one thread.
-const PATIENCE: f64 = 4e10;
+const MOST_NANOSECONDS: f64 = 4e10;
 /// The numbers that the censored values' draws may hold.
 const LARGEST_POOL: usize = 200_000_000;
 
@@ -212,7 +212,7 @@ impl Task<'_> {
             let ratio = error / (share * self.goal - shift).max(0.5 * self.goal);
             let centres =
                 if censored > 0 { 2.0 * self.kriging.cost() + 6.0 * self.sources.len() as f64 } else { 0.0 };
-            let affordable = PATIENCE / (pool.cost + GROUP as f64 * (cost + centres));
+            let affordable = MOST_NANOSECONDS / (pool.cost + GROUP as f64 * (cost + centres));
             let needed = (1.2 * groups as f64 * ratio * ratio).min(affordable) as usize;
             let next = fixed
                 .unwrap_or(needed.min(LARGEST_POOL / (GROUP * censored.max(1))).next_multiple_of(REPLICATES));
