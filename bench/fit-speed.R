@@ -68,11 +68,11 @@ if (!is.null(option("case"))) cases <- cases[strsplit(option("case"), ",")[[1]]]
 
 # A small fit first loads the code, and a brief fit is timed three times. Only numbers come back.
 run_case <- function(case, d, library = NULL) {
-  work <- function(call, d, timed) {
+  work <- function(fit, d, timed) {
     control <- tmvn_control(threads = 1)
     tmvn_fit(level > 579 ~ 1, data.frame(level = c(LakeHuron)), cov_arma(1), binomial("probit"), control = control)
-    runs <- list(timed(eval(call)))
-    while (length(runs) < 3 && runs[[1]]$seconds < 3) runs <- c(runs, list(timed(eval(call))))
+    runs <- list(timed(eval(fit)))
+    while (length(runs) < 3 && runs[[1]]$seconds < 3) runs <- c(runs, list(timed(eval(fit))))
     result <- runs[[1]]$value
     is_fit <- inherits(result, "tmvn_fit")
     list(
@@ -81,7 +81,7 @@ run_case <- function(case, d, library = NULL) {
     )
   }
   environment(work) <- globalenv()
-  run <- in_new_process(work(call, d, timed), work = work, call = case$fit, d = d, timed = timed, .library = library)
+  run <- in_new_process(work(fit, d, timed), work = work, fit = case$fit, d = d, timed = timed, .library = library)
   c(run$value, megabytes = run$megabytes)
 }
 
