@@ -14,7 +14,7 @@ use crate::numeric::random::Random;
 use crate::numeric::sparse::Sparse;
 use crate::watch::Watch;
 use faer::linalg::solvers::DenseSolveCore;
-use faer::Mat;
+use faer::{Mat, Side};
 
 const N: usize = 50;
 const STEP: f64 = 1e-6;
@@ -41,7 +41,7 @@ impl<'a> Case<'a> {
         }
     }
 
-    /// `cavities` is the relative error allowed in those, and `is_average` says that the information is the average one.
+    /// `cavities` is the relative error allowed in those. The information `is_average`, or else that of the innovations.
     fn check(&self, prior: &dyn Prior, cavities: f64, is_average: bool) {
         let (intervals, stand_ins) = &data();
         let kept = Vec::from_iter((0..N).filter(|&k| !intervals[k].is_free()));
@@ -50,10 +50,12 @@ impl<'a> Case<'a> {
         let column = |of: &dyn Fn(usize) -> f64| Mat::from_fn(kept.len(), 1, |i, _| of(kept[i]));
         let [k, ahead, behind] = [&self.matrix, &self.directions[0].sides[0], &self.directions[0].sides[1]]
             .map(|matrix| block(&self.covariance(matrix)));
-        let noisy = &k + Mat::from_fn(kept.len(), kept.len(), |i, j| f64::from(i == j) * noise(kept[i]));
-        let (w, slope) = (noisy.partial_piv_lu().inverse(), (ahead - behind) / (2.0 * STEP));
-        let a = &w
-            * column(&|k| if noise(k) == 0.0 { intervals[k].lower } else { stand_ins.shifts[k] * noise(k) });
+        let noises = Mat::from_fn(kept.len(), kept.len(), |i, j| f64::from(i == j) * noise(kept[i]));
+        let noisy = &k + &noises;
+        let (w, slope) = (noisy.partial_piv_lu().inverse(), (&ahead - &behind) / (2.0 * STEP));
+        let y =
+            column(&|k| if noise(k) == 0.0 { intervals[k].lower } else { stand_ins.shifts[k] * noise(k) });
+        let a = &w * &y;
         let (means, moved, shift) = (&k * &a, &slope * &a, column(&|k| (k as f64).cos()));
         let form = |x: &Mat<f64>, y: &Mat<f64>| (x.transpose() * y)[(0, 0)];
         let constants =
@@ -81,9 +83,27 @@ impl<'a> Case<'a> {
         let trace = (&w * &slope).diagonal().column_vector().sum();
         close("gradient", score.gradient[0], 0.5 * (form(&a, &moved) - trace), 1e-4);
         close("information in the shift", score.information[(0, 0)], form(&shift, &(&w * &shift)), 1e-7);
-        let average = 0.5 * form(&moved, &(&w * &moved));
-        close("information", score.information[(1, 1)] / average, 1.0, if is_average { 1e-4 } else { 0.9 });
+        let information = if is_average {
+            0.5 * form(&moved, &(&w * &moved))
+        } else {
+            innovations_information([&ahead + &noises, &behind + &noises], &y)
+        };
+        close("information", score.information[(1, 1)] / information, 1.0, 1e-4);
     }
+}
+
+/// The sum of (de / s)^2 + 2 (ds / s)^2 over the innovations e of `y`, of sd s, from the covariances at both `sides`.
+fn innovations_information(sides: [Mat<f64>; 2], y: &Mat<f64>) -> f64 {
+    let [ahead, behind] = sides.map(|covariance| {
+        let root = covariance.llt(Side::Lower).unwrap().L().to_owned();
+        let white = root.partial_piv_lu().inverse() * y;
+        Vec::from_iter((0..y.nrows()).map(|k| (white[(k, 0)] * root[(k, k)], root[(k, k)])))
+    });
+    let term = |(ahead, behind): (&(f64, f64), &(f64, f64))| {
+        let scale = STEP * (ahead.1 + behind.1);
+        ((ahead.0 - behind.0) / scale).powi(2) + 2.0 * ((ahead.1 - behind.1) / scale).powi(2)
+    };
+    ahead.iter().zip(&behind).map(term).sum()
 }
 
 /// Observed, bounded and free coordinates, with a stand-in for each that is bounded.
