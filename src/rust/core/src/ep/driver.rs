@@ -5,7 +5,8 @@ use crate::gaussian::{Approximation, StandIns};
 use crate::numeric::ramp;
 use crate::potential::{Matched, Potential};
 
-/// A stand-in narrower than this, against its cavity, could not be divided out again in double precision.
+/// A stand-in leaves at least this share of its cavity's variance. A narrower one could not be divided out
+/// again in double precision.
 const NARROWEST: f64 = 1e-8;
 
 /// When to stop.

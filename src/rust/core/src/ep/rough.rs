@@ -11,8 +11,8 @@ use crate::structure::recursion::{Recursion, Step};
 use crate::watch::Watch;
 
 const MOST_ROUNDS: usize = 200;
-/// Where many intervals say the same, a variance that starts far too small grows by only a few percent a round. It
-/// has stopped growing when a full step adds less than this.
+/// A variance counts as still growing while an undamped round raises it by more than this share. Where many
+/// intervals carry the same information, one that starts far too small grows by only a few percent a round.
 const GROWTH: f64 = 0.02;
 /// Two cavities this near each other, in standard deviations, get the same rough stand-in.
 const ALIKE: f64 = 1e-8;

@@ -12,7 +12,8 @@ use crate::watch::Watch;
 use faer::{Mat, MatRef};
 use std::borrow::Cow;
 
-/// Up to this size the derivatives of the matrix are kept for all boxes. Beyond it they are made one at a time.
+/// Up to this many coordinates, the matrix's derivatives in the parameters are computed once and kept for all
+/// boxes. Beyond it they are made one at a time, when needed.
 const KEPT_SLOPES: usize = 128;
 /// The back end holds up to this many copies of the matrix.
 const COPIES: f64 = 7.0;
@@ -33,7 +34,7 @@ fn factor_with_stand_ins(
     Ok((roots, factor))
 }
 
-/// With nothing observed.
+/// The normal law of this `covariance` times the stand-ins, where no coordinate is observed.
 pub fn approximate(
     covariance: MatRef<f64>,
     variances: &[f64],

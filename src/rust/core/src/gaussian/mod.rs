@@ -37,7 +37,8 @@ impl Direction<'_> {
 
 /// A matrix with its directions, in the form that a back end needs. Any number of boxes can share it.
 pub trait Prior {
-    /// Of the intervals, only the observed values and which are free may count.
+    /// The law given the observed values. The result may depend on those values and on which coordinates are
+    /// free, but not on the other bounds.
     fn given<'a>(&'a self, intervals: &'a [Interval]) -> Outcome<Box<dyn Gaussian + 'a>>;
 
     /// Whether one coordinate's stand-in has no effect on the others.
@@ -46,7 +47,8 @@ pub trait Prior {
     }
 }
 
-/// Each of the later functions takes the stand-ins that `approximate` had last.
+/// A law given its observed values. `settle` and `add_score` must get the same stand-ins as the last call of
+/// `approximate`.
 pub trait Gaussian {
     /// The `log_ratio` holds the density of the observed values.
     fn approximate(&mut self, stand_ins: &StandIns) -> Outcome<Approximation>;

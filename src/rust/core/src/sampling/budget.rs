@@ -16,7 +16,8 @@ pub const USUAL_DRAWS: usize = 32_768;
 /// The seconds of one thread that Monte Carlo may spend beyond its usual work: on the user's own tolerance, or on a
 /// second method.
 pub const PATIENCE: f64 = 60.0;
-/// Draws times coordinates that take a few seconds, where a draw costs O(N).
+/// The limit on the usual draws times the coordinates, where a draw costs O(N). That much work takes a few
+/// seconds.
 const USUAL_WORK: usize = 500_000_000;
 
 /// A power of two: as many draws of `size` coordinates as this `work` allows, between the two limits.
@@ -29,12 +30,13 @@ pub fn usual_draws(coordinates: usize) -> usize {
     affordable(USUAL_WORK, coordinates, 1024, USUAL_DRAWS)
 }
 
-/// A node costs about five coordinates of a series. But windows need 4,096 draws, which a map keeps as long as it can.
+/// The usual draws on a map, where a node costs about as much as five coordinates of a series. Windows need
+/// 4,096 draws, so a map gets fewer only if those times its nodes exceed `USUAL_WORK`.
 pub fn usual_draws_on_map(nodes: usize) -> usize {
     affordable(110_000_000, nodes, affordable(USUAL_WORK, nodes, 1024, 4096), USUAL_DRAWS)
 }
 
-/// What a path would take of a problem, before the question and the settings have their say.
+/// A path's default numbers of draws for one problem. `budget` adjusts them to the question and the settings.
 pub struct Habit {
     /// Every total is a multiple of this, so that each replicate has whole batches.
     unit: usize,
@@ -47,13 +49,14 @@ pub struct Habit {
     usable: f64,
     /// The most under any settings.
     ceiling: usize,
-    /// Of one draw.
+    /// The seconds that one draw takes.
     seconds: f64,
     /// A lattice is complete only at powers of two.
     is_lattice: bool,
 }
 
 impl Habit {
+    /// The defaults, from which each path's habit departs.
     const PLAIN: Self = Self {
         unit: REPLICATES * LANES,
         beside_sample: REPLICATES * LANES,
@@ -66,8 +69,9 @@ impl Habit {
         is_lattice: true,
     };
 
-    /// Beside a sample, log P says whether rejection is affordable. Up to 40 coordinates, twice the first draws cost next
-    /// to nothing.
+    /// When only a sample is wanted, log P still decides whether rejection is affordable, so it gets more
+    /// draws than on other paths. Up to 40 coordinates, a first round of twice the draws costs next to
+    /// nothing.
     pub fn dense(coordinates: usize, seconds: f64) -> Self {
         let first = if coordinates <= 40 { 8192 } else { 4096 };
         Self { unit: 1, beside_sample: 2048, first, seconds, ..Self::PLAIN }
@@ -83,6 +87,7 @@ impl Habit {
 
     /// Without `is_random`, the weights only make up for the incomplete factor, and the fewest draws do.
     pub fn map(nodes: usize, batch: usize, is_random: bool, seconds: f64) -> Self {
+        /// The limit on draws times nodes, once a large error takes a map past its usual draws.
         const PERSISTENT_WORK: usize = 450_000_000;
         let unit = REPLICATES * batch;
         let usual = if is_random { usual_draws_on_map(nodes) } else { unit };
@@ -136,7 +141,7 @@ pub struct Budget {
 }
 
 impl Budget {
-    /// Beside a `bias` that no draws can reduce, an error of 0.3 times as much adds little.
+    /// Stops the draws once the error is 0.3 of a `bias` that they cannot reduce, since it then adds little.
     pub fn beside_bias(self, bias: f64) -> Self {
         Self { floor: 0.3 * bias, ..self }
     }

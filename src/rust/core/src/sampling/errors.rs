@@ -32,9 +32,10 @@ pub fn pool(shares: &[f64], value: impl Fn(usize) -> f64) -> (f64, f64) {
     (mean, if freedom > 1e-9 { STUDENT * (spread / freedom).sqrt() } else { f64::INFINITY })
 }
 
-/// The share of a coordinate's law that an `effective` sample may have missed, in the sds by which it could move a mean.
-/// That is a chance times its distance: about 3 for a cut that no draw met, whose chance `unseen` is its effect on log P,
-/// and 2 for the tail beyond the last draw.
+/// How far a mean could be moved, in sds, by the part of a coordinate's law that an `effective` sample may
+/// have missed. Each term is a chance times a distance. A bound that no draw met has the chance `unseen`,
+/// which is its effect on log P, and lies about 3 sds away. The tail beyond the last draw has the chance
+/// `1 / effective`, and lies about 2 away.
 pub fn unseen_share(unseen: f64, effective: f64) -> f64 {
     3.0 * unseen + 2.0 / effective
 }

@@ -6,7 +6,8 @@ use crate::numeric::normal::Truncated;
 
 /// -log(0.01): all of n draws miss an event of chance `MISSED / n` once in 100.
 pub const MISSED: f64 = 4.6;
-/// A coordinate with less than this share of its sd left crosses its bound almost as a step function.
+/// A bound is sharp if its coordinate's sd given the earlier draws is under this share of its sd before
+/// truncation. The chance of passing it is then almost a step function of those draws.
 const SHARP: f64 = 0.03;
 
 /// What one bound takes from the probability through its dependence on earlier draws.

@@ -22,8 +22,9 @@ pub fn closedness(stand_ins: impl Iterator<Item = (f64, f64, f64)>) -> f64 {
     CLOSED * sum / total
 }
 
-/// The kappa of a stand-in whose cavity's variance has the share `noise` of independent noise, where a hard one has
-/// `kappa`. Noise smooths an interval's edges, so the Gaussian stand-in is nearer to the truth and can keep more.
+/// The kappa of a stand-in whose cavity's variance has the share `noise` of independent noise, if one without
+/// noise has `kappa`. Noise smooths an interval's edges, so the Gaussian stand-in is nearer to the truth and
+/// can keep more.
 pub fn strength(kappa: f64, noise: f64) -> f64 {
     1.0 - (1.0 - kappa) * (1.0 - noise.min(1.0)).powi(2)
 }

@@ -1,4 +1,4 @@
-//! The driver of every sampler: it lengthens independent replicates until their budget is content.
+//! The driver of every sampler: it adds draws to independent replicates until their budget says to stop.
 
 use super::budget::Budget;
 use super::windows::LogMean;
@@ -43,8 +43,8 @@ impl<S: Send> Replicates<S> {
         Self { each: (0..REPLICATES).map(|_| empty()).collect(), draws: 0, size }
     }
 
-    /// `extend` adds a range of a replicate's points to its sums, and advances the watch by their number. `judge` gives
-    /// log P from all the sums and the number of draws. Returns its last word.
+    /// `extend` adds a range of a replicate's points to its sums, and advances the watch by their number.
+    /// `judge` gives log P from all the sums and the number of draws. Returns the last result of `judge`.
     pub fn run(
         &mut self,
         budget: &Budget,

@@ -13,7 +13,8 @@ use crate::observable::Scaled;
 use crate::score::{Runs, GROUPS};
 use std::ops::Range;
 
-/// The number of `Runs::Windowed`.
+/// The versions of each mean that `Pooled::runs` gives: from all draws, from all draws in windows of half the
+/// width, and from each group of replicates.
 pub const RUNS: usize = Runs::Windowed.count();
 /// A window's sums are rescaled only when a log weight passes their scale by this much, which soon stops happening.
 const HEADROOM: f64 = 5.0;
@@ -338,7 +339,8 @@ impl Pooled<'_> {
         (sums, window)
     }
 
-    /// Whether a few draws carry more than one window in a hundred. The errors in the odd one say so themselves.
+    /// Whether more than one window in a hundred has degenerate weights. Where fewer do, their own large
+    /// errors are warning enough.
     pub fn is_unreliable(&self) -> bool {
         let degenerate = self.windows.iter().filter(|window| is_degenerate(window.effective, self.draws));
         100 * degenerate.count() > self.windows.len()

@@ -6,9 +6,11 @@ use crate::ep::rough::Spread;
 use crate::interval::Interval;
 use crate::observable::{Factor, Join, Scaled, Tables, Term};
 
-/// The half width of a table, in standard deviations before truncation.
+/// The user's functions are tabulated within this many sds of a coordinate's mean given the box. The sd is
+/// the one before truncation.
 pub const REACH: f64 = 10.0;
-/// The values that a function takes are looked up in this many equal cells of that width, cut again at the table's edges.
+/// To find values that no draw met, a function is evaluated at the middles of this many equal cells across
+/// its table's range. The cells are also split at the table's own cuts.
 const CELLS: usize = 40;
 
 /// The least and the greatest value of a factor among the draws.

@@ -4,7 +4,8 @@ use crate::numeric::lanes::Lanes;
 
 /// Past this Pareto shape an importance sampler's error cannot be trusted (Vehtari et al., JMLR 25, 2024).
 const HEAVY: f64 = 0.7;
-/// Weights whose effective sample is smaller than this are degenerate.
+/// Weights whose effective sample is under this many draws are degenerate. `is_degenerate` lowers the limit
+/// to the share `UNEVEN` of a small sample.
 pub const FEWEST_EFFECTIVE: f64 = 30.0;
 /// Weights are uneven if their effective sample is under this share of their number.
 const UNEVEN: f64 = 0.3;
@@ -70,7 +71,7 @@ pub fn relative_weights(log_weights: &[f64]) -> Vec<f64> {
     log_weights.iter().map(|x| if x.is_nan() { 0.0 } else { (x - top).exp() }).collect()
 }
 
-/// Whether so few of this many draws carry the weight.
+/// Whether an `effective` sample is too small to trust, out of this many `draws`.
 pub fn is_degenerate(effective: f64, draws: usize) -> bool {
     effective < FEWEST_EFFECTIVE.min(UNEVEN * draws as f64)
 }

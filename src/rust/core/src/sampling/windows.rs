@@ -39,7 +39,7 @@ impl LogMean {
     }
 }
 
-/// One replicate's whole weights.
+/// One replicate's sum of the weights of entire draws, with no windows.
 #[derive(Clone, Copy)]
 pub struct Whole {
     /// Its scale is the greatest log weight.

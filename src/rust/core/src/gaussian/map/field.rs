@@ -19,18 +19,20 @@ use crate::numeric::pivot;
 use crate::numeric::sum::Sum;
 use crate::watch::Watch;
 
-/// Groups of draws for the variances, and for the determinant.
+/// The groups of 32 random probes (`linalg::probes`) that estimate the nodes' variances, and those that
+/// estimate the incomplete factor's error in the log determinant.
 const PROBE_GROUPS: [usize; 2] = [4, 2];
 /// Steps of conjugate gradients in a round of expectation propagation, which starts from the last round's means. A fixed
 /// number keeps the result smooth.
 pub const IN_A_ROUND: usize = 4;
-/// The most steps for means that must be right.
+/// The most steps of conjugate gradients in a solve that must converge, as for the final means.
 const CONVERGED: usize = 40;
 
-/// Vecchia's regressions have amplified each other where a variance comes out this many times the kernel's.
+/// A field is refused as `TOO_SMOOTH` if a node's variance under Vecchia's factor is over this many times the
+/// kernel's. The regressions have then amplified each other.
 const UNSTABLE: f64 = 10.0;
-/// The incomplete factor has failed where the variance of the log ratio of its density to the true one is this for each
-/// node. A sound one has a hundredth of that.
+/// A field is refused as `TOO_SMOOTH` if the log ratio of the incomplete factor's density to the true one has
+/// a variance of more than this per node. A sound factor has a hundredth of that.
 const TOO_INCOMPLETE: f64 = 0.02;
 pub const TOO_SMOOTH: Failure =
     Failure::Unsupported("the kernel is too smooth for nearest neighbours, and needs a nugget");
@@ -185,7 +187,7 @@ impl<'a> Field<'a> {
         Ok(Posterior { stand_ins, factor, diagonal, variances })
     }
 
-    /// With means that are right, and with the determinant.
+    /// The fit with converged means, and with its `log_ratio`, which needs the determinant.
     pub fn complete(&self, posterior: &Posterior, guess: &[f64], watch: &Watch) -> Outcome<Fit> {
         let (prior, factor) = (&self.prior.factor, &posterior.factor);
         let (mut fit, lost) =
@@ -258,9 +260,11 @@ impl<'a> Field<'a> {
         Ok(fit)
     }
 
-    /// Takes most of the noise out of sampled slopes, by a control variate. The sites' true pulls on the nodes equal Q times
-    /// the nodes' true means. What the sampled ones lack of that is put down to the means, and corrected as the stand-ins
-    /// would respond. That matters most for sums of slopes over a whole map, whose noise otherwise adds up.
+    /// Takes most of the noise out of sampled slopes, by a control variate. The sites' true pulls on the
+    /// nodes equal the prior's precision times the nodes' true means. The amount by which the sampled ones
+    /// miss that identity is treated as an error in the means, and each slope is corrected as its stand-in
+    /// would respond to that error. That matters most for sums of slopes over a whole map, whose noise
+    /// otherwise adds up.
     pub fn steady_slopes(&self, fit: &Fit, estimate: &mut Estimate, watch: &Watch) -> Outcome<()> {
         let (layout, prior) = (self.layout, &self.prior.factor);
         let pull = |site: &Site| estimate.slopes[site.coordinate].in_mean();

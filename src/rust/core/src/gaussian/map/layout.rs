@@ -20,11 +20,13 @@ use std::sync::Arc;
 
 /// Noise under this share of the signal's variance is left in the field altogether.
 const SLIGHT: f64 = 1e-9;
-/// The pairs of nodes that show whether two kernels differ only in scale.
+/// The most pairs of neighbouring nodes whose covariances `is_multiple` compares, to tell whether two kernels
+/// differ only in scale.
 const COMPARED: usize = 256;
 
-/// The shares of the noise that stay in the field, in turn. The first only lets near repeats be factored. The others
-/// roughen a field that is too smooth for the incomplete factor, at the cost of a larger bias.
+/// The shares of a site's noise variance that stay in the field. Each is tried if the one before it fails.
+/// The first only lets near repeats be factored. The others roughen a field that is too smooth for the
+/// incomplete factor, at the cost of a larger bias.
 pub const KEPT: [f64; 3] = [1e-6, 0.03, 1.0];
 
 #[derive(Clone, Copy)]

@@ -15,7 +15,9 @@ use faer::MatRef;
 use field::{on_node, Field, Fit, Posterior, IN_A_ROUND};
 use layout::{Geometry, Layout};
 
-/// Steps of conjugate gradients from no guess at all. They leave far less than the information needs.
+/// Steps of conjugate gradients where there is no earlier solution to start from: in the first round of
+/// expectation propagation, and in the solves for the information matrix. The error that they leave is far
+/// smaller than that matrix needs.
 const FROM_NOTHING: usize = 8;
 
 /// The coordinates `indices` of a kernel, for one box.

@@ -7,7 +7,7 @@ use crate::watch::Watch;
 
 /// The most nodes in a tile.
 const TILE: usize = 90;
-/// The most tiles in a window that is not the whole map.
+/// The most tiles in a window beside its own, unless the window is the whole map.
 pub const WIDEST: usize = 64;
 /// A graph gets a coordinate for its distance from each of this many nodes.
 const LANDMARKS: usize = 5;

@@ -15,7 +15,8 @@ use crate::vectorised;
 use crate::watch::Watch;
 use std::ops::Range;
 
-/// An innovation under this share of an earlier one has lost most of its digits.
+/// The filter declines a series if an innovation's sd is under this share of the largest before it, since
+/// that sd has then lost most of its digits.
 const LEAST_SD: f64 = 1e-12;
 /// A state that has decayed below this is set to zero, since subnormal numbers are slow.
 const FLUSH_BELOW: f64 = 1e-100;

@@ -9,7 +9,8 @@ use crate::structure::law::Law;
 use crate::watch::Watch;
 
 const NO_STATE: Failure = Failure::Unsupported("the matrix has no small state");
-/// A wider band must also be long against its width. Otherwise it is likely a grid, whose rows make poor windows.
+/// A band may have this many diagonals on each side, or up to sqrt(N) / 2 if that is more. A wider one is
+/// likely a grid, whose rows make poor windows.
 const NARROW_BAND: usize = 8;
 
 pub struct Form {

@@ -21,8 +21,9 @@ use filter::{Kind, Series};
 use form::Form;
 use smoother::Smoothed;
 
-/// A stand-in that removes less than this share of its cavity's variance is no datum to speak of. As one, its noise would
-/// be too large for the filter.
+/// The score treats a stand-in as a datum whose noise variance is one over its precision. One that removes
+/// less than this share of its cavity's variance counts as missing instead, since that noise would be too
+/// large for the filter.
 const WEAKEST: f64 = 1e-10;
 
 /// A covariance with the order in which it has a state.

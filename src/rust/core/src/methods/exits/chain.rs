@@ -15,11 +15,14 @@ use crate::numeric::normal::{log_tail, scaled_tail, DENSITY_AT_ZERO};
 use crate::numeric::sum::Sum;
 use crate::structure::recursion::{Ranked, Recursion};
 
-/// The error allowed in V near the faces.
+/// The absolute error allowed in V near the faces, over all steps together. More is allowed at states that
+/// count for less: see `Pass::weight`.
 const ALLOWED: f64 = 1e-13;
-/// An event is left out if its chance is under exp(-DEPTH) of the sum of the faces' chances, which is about one rounding.
+/// Ranges of integration end where the chance beyond them is under exp(-DEPTH), about the machine epsilon,
+/// times the sum of the faces' chances.
 const DEPTH: f64 = 36.0;
-/// Each step starts from the last one's panels and can only halve them, so after this many steps it starts from two again.
+/// Each step fits V on the last step's panels, which it can split but never merge. So once in this many steps
+/// the fit starts again from two panels.
 const RENEWAL: usize = 16;
 
 pub struct LastExit;
@@ -160,7 +163,9 @@ impl Pass<'_> {
         let (n, unit) = (self.links.len(), self.faces.log_sum.exp());
         let reach = (2.0 * (DEPTH + (n as f64).ln() - self.faces.log_sum.min(0.0))).sqrt();
         let (mut later, mut total, mut error) = (Curve::default(), Sum::default(), 0.0);
-        // The chance that a later chain stays inside, and the last hazard with the number of steps for which it has held.
+        // The chance that all later, independent chains stay inside. Then the last hazard, which is a step's
+        // term over the chance that no later coordinate leaves, with the number of steps for which it has
+        // held.
         let (mut others_stay, mut steady, mut k) = (1.0, (0.0, 0), n);
         job.watch.plan(n);
         while k > 0 {

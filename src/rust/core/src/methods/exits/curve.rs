@@ -8,7 +8,7 @@ use crate::vectorised;
 
 /// The normal density is integrated out to this many sds, beyond which lies 2e-17 of it.
 const REACH: f64 = 8.5;
-/// No panel is halved once there are this many. What the series then lack is still in their errors.
+/// No panel is split once a curve has this many. A panel that is left too coarse still reports its error.
 const MOST_PANELS: usize = 200;
 /// Rounding leaves a series uncertain by this share of its largest value, so no smaller error is sought.
 const NOISE: f64 = 4e-15;

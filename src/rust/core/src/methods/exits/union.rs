@@ -29,12 +29,13 @@ use std::ops::Range;
 /// A batch of unconditional draws has this many blocks of sixteen.
 const BLOCKS: usize = 2;
 const BATCH: usize = BLOCKS * LANES;
-/// A batch serves as many faces as cost the same as drawing it, up to this many.
+/// The most faces for which one batch of unconditional draws is reused. Within that limit, a batch gets as
+/// many faces as take the same time as drawing it, and at least two.
 const MOST_FACES: f64 = 64.0;
 /// The faces that each replicate picks in the first round, at least.
 const FEWEST_FACES: usize = 16;
-/// The most bounded coordinates for which a kernel that does not screen gets a dense factor, which takes about five
-/// seconds.
+/// A kernel whose near sites do not screen the far ones (`Kernel::screens`) is drawn exactly, from a dense
+/// factor, up to this many bounded coordinates. That factor takes about five seconds.
 const LARGEST_UNSCREENED: usize = 6000;
 /// Vecchia's neighbours, unless the user gives their number. Half as many show the bias.
 const NEIGHBOURS: usize = 40;
@@ -206,7 +207,7 @@ impl<'a> Sampler<'a> {
                     (branch(job.settings.seed, r), numbers.start / BATCH..numbers.end / BATCH);
                 batches.try_for_each(|batch| self.add_batch(simulator, seed, batch, faces, sums, job))
             };
-            // The bias shows in the first round, whose points the rough law has had too.
+            // The bias is measured in the first round, since `rough` came from the same random numbers.
             let mut bias = None;
             let judge = |sums: &[Sums], draws: usize| {
                 let (mean, random_error) = self.mean(sums, draws / (REPLICATES * BATCH), faces);

@@ -15,15 +15,17 @@ use crate::numeric::tails::tails;
 use crate::watch::Watch;
 use crate::{lanes, vectorised};
 
-/// The trajectories of a chain. Each at least halves the error that the proposal made in a variance, so six leave under 2%.
+/// The Hamiltonian trajectories that a chain needs to count as mixed, or fewer if the weights are nearly
+/// even. Each at least halves the error that the proposal made in a variance, so six leave under 2%.
 const TRAJECTORIES: usize = 6;
-/// A trajectory counts if this share of the chains accept it. Otherwise the steps shorten.
+/// A trajectory counts if the chains' mean chance of accepting it is at least this. Otherwise the next one
+/// takes more and shorter leapfrog steps.
 const ACCEPTED: f64 = 0.6;
 /// The trajectories that may be tried, those that do not count included.
 const MOST_TRIES: usize = 16;
 /// Scores are kept within this, where their uniforms still differ from 1.
 const FARTHEST: f64 = 8.0;
-/// The numbers that sixteen chains hold for each node and step.
+/// Roughly, the doubles that one `Chains` holds for each node and each bounded site, for estimates of memory.
 pub const NUMBERS: usize = 7 * LANES;
 
 /// Sixteen chains.

@@ -16,10 +16,11 @@ use crate::numeric::tails::tails;
 use crate::sampling::points::Points;
 use crate::vectorised;
 
-/// The batches of draws from which the shares are estimated.
+/// The batches of draws from which each node's coefficient of the control variate, its share, is estimated.
 const PILOT_BATCHES: usize = 2;
-/// The identity needs soft edges. Where a bounded site's noise is under this share of its cavity's variance, they are so
-/// sharp that the draws might never meet them.
+/// The control variate is not used at all if any bounded site's noise variance is under this share of its
+/// cavity's variance. Stein's identity needs a smooth density, and that site's edges are so sharp that the
+/// draws might never meet them.
 const LEAST_NOISE: f64 = 0.01;
 
 pub struct Control<'a> {

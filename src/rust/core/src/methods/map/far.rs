@@ -26,23 +26,26 @@ use crate::vectorised;
 use crate::watch::Watch;
 use std::ops::Range;
 
-/// The kernel's entries that may be computed: a second or two of work, and all of them up to 16,384 nodes.
+/// The kernel's entries that all products with E may compute together: a second or two of work. Up to 16,384
+/// nodes that allows one product in full.
 const ENTRIES: usize = 1 << 28;
-/// The rows of E that are sampled on a map of any size.
+/// The fewest rows of E that are sampled, even if they need more than `ENTRIES`.
 const FEWEST_ROWS: usize = 32;
-/// The rows, and the lanes of columns, in one call of the kernel.
+/// One call of the kernel gives this many rows, and `LANES` times as many columns.
 const BLOCK: usize = 24;
 /// Steps of conjugate gradients. The incomplete factor is so near that each gains about a digit.
 const ITERATIONS: usize = 5;
 /// The standard deviations in a normal 99% interval.
 const NORMAL_99: f64 = 2.58;
-/// Orders past the second are worth more products once they may add this much to log P, and until a product changes the
-/// result by under `SETTLED` of its size.
+/// Further products with E are made only if the orders past the second may add more than this to log P.
 const WORTH_MORE: f64 = 0.25;
+/// The products stop when one changes the result by under this share of the Kullback-Leibler divergence.
 const SETTLED: f64 = 0.05;
+/// The most products with E, the first included.
 const MOST_PRODUCTS: usize = 40;
-/// Stand-ins that are held fixed are not the intervals, so this share of the change's size is added to it. Calibrated
-/// on the kinds `map-spherical` and `map-sum`.
+/// The change is measured with fixed stand-ins in place of the intervals. To allow for that, the bound adds
+/// this share of the measured change or of the Kullback-Leibler divergence, whichever is larger. Calibrated
+/// on the kinds `map-spherical` and `map-sum` in `bench/calibration/matrices.R`.
 const MARGIN: f64 = 0.4;
 
 /// Bounds on what the approximation does to log P, and to each hidden node's mean and variance.

@@ -20,7 +20,7 @@ pub struct ScoreSums {
 }
 
 impl ScoreSums {
-    /// `window` gives that of a tile.
+    /// Reserves the statistics in the tally. `window` gives the number of a tile's window.
     pub fn reserve(
         field: &Field,
         scores: &Scores,
@@ -103,7 +103,8 @@ pub fn differentiate(
     collector.add_noise(&diagonal, |run, s| means.noise[s][run], |_| 0.0);
     let Derivatives { values, mut errors } = collector.finish();
 
-    // A change can be small by chance, so a site's own is joined by the typical one, and a sum by its parts' scatter.
+    // A change can be small by chance. So a site's error also counts the typical change over all sites, and a
+    // parameter's error the root sum of squares of the changes in its parts.
     let size = |s: usize| new.sites[s][1].abs() + new.sites[s][0].powi(2);
     let in_pull = |s: usize| new.sites[s][0] - old.sites[s][0];
     let in_score = |s: usize| {

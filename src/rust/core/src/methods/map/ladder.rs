@@ -18,12 +18,16 @@ use crate::methods::Law;
 use crate::numeric::ramp;
 use crate::watch::{Progress, Watch};
 
+/// The numbers of Vecchia's neighbours that are tried in turn, unless the user gives one. Each is a rung.
 const RUNGS: [usize; 5] = [15, 30, 60, 120, 200];
 /// A rung is affordable if the nodes times the cube of its neighbours are at most this.
 const BUDGET: f64 = 2.5e11;
-/// The climb stops at this bias in log P. Below 3,000 nodes neighbours cost little, so the goal falls in proportion.
+/// By default, neighbours are added until the estimated bias in log P is at most this. Below 3,000 nodes they
+/// cost little, so the goal falls in proportion to the nodes.
 const SMALL_BIAS: f64 = 0.05;
-/// The stand-ins must have converged as a whole. Stopped early, they leave a drift across the map that no window can hold.
+/// When expectation propagation stops, on rungs of up to `RUNGS[1]` neighbours. It is stricter than
+/// `Patience::FOR_A_PROPOSAL`: stand-ins that are stopped early leave a drift across the whole map in the
+/// weights, which no window covers.
 const FOR_WINDOWS: Patience = Patience { mismatch: 3e-5, rounds: 80, step: 0.7 };
 
 /// The numbers of neighbours in turn. A number that the user gave comes with two others, whose changes show its bias.
@@ -168,7 +172,8 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
             let sampler = Sampler::new(field, fit, job, progress.part(0.4, 1.0))?;
             let (mut estimate, scores) = sampler.estimate(n, &bias.into_bias(layout, fit))?;
             if let Some(scores) = scores {
-                // The bias is about the last doubling's change, or the change since and as much again.
+                // The bias is taken as the change at the last doubling. If an earlier rung answers, it is
+                // twice the change from that rung to this one.
                 let change = match () {
                     _ if outlines.len() == 1 => gradient::Change([&outlines[0]; 2], 0.0),
                     _ if answering < rung => {
@@ -179,7 +184,8 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
                 };
                 gradient::differentiate((law, field), &scores, change, field.rounding(fit), &mut estimate)?;
             }
-            // The slopes' errors describe them as they were drawn, so only a caller that needs no errors gets this.
+            // The slopes' errors apply to the uncorrected slopes, so they are corrected only if no errors are
+            // needed.
             if wanted.gradient && settings.ignores_bias() {
                 field.steady_slopes(fit, &mut estimate, watch)?;
             }
@@ -227,7 +233,7 @@ pub fn climb(law: Law, layout: &Layout, job: &Job) -> Outcome<Estimate> {
     Ok(mixed)
 }
 
-/// Expectation propagation. `after_round` is told of each.
+/// Improves the fit by expectation propagation, and calls `after_round` after each round.
 fn improve(
     field: &Field,
     fit: Fit,

@@ -26,7 +26,7 @@ pub struct Bias {
 }
 
 impl Bias {
-    /// That of a site's law, in its standard deviations.
+    /// The bias of a site's mean and sd together, in units of that sd.
     pub fn relative(&self, s: usize, field: &Field, fit: &Fit) -> f64 {
         let (site, [in_mean, in_variance]) = (&field.layout.sites[s], self.sites[s]);
         let variance = fit.variances[site.node] + site.noise;
@@ -111,7 +111,8 @@ impl<'a> Local<'a> {
         })
     }
 
-    /// A free site stands for its node, since its noise is known.
+    /// The draws of a site. A free site gets those of its node, since the variance of its noise is known and
+    /// is added later.
     #[inline(always)]
     fn values<'b>(&self, draws: &'b Draws, s: usize) -> &'b Batch {
         match self.steps[s] {

@@ -35,11 +35,13 @@ const INDEPENDENCE_BONUS: f64 = 0.3;
 /// Independence is the node's variance given all other nodes, over its cavity's variance. The bonus rises from nothing at
 /// this ratio to all of it at 1.
 const INDEPENDENT_FROM: f64 = 0.5;
-/// The batches of the pilot that rescales the pulls, and the share by which it may change them at most.
+/// The batches of draws from which `change_in_pulls` estimates one factor for the pulls of all bounded sites.
+/// A site's pull is the slope of its log stand-in at its node's mean.
 const PILOT_BATCHES: usize = 8;
+/// That factor stays within this distance of 1.
 const MOST_CHANGE: f64 = 0.5;
-/// An entry that the incomplete factor dropped is left out of the weights too, if it moves their logs by less than this
-/// over the number of nodes.
+/// An entry that the incomplete factor dropped fades out of the weights too, once its effect on a log weight
+/// (the entry times the sds of its two nodes) is under this number divided by the number of nodes.
 const NEGLIGIBLE: f64 = 0.02;
 
 /// The draws that move together.
@@ -142,7 +144,7 @@ impl<'a> Proposal<'a> {
             fit.means.iter().zip(&field.pinned.means).map(|(mean, origin)| mean - origin).collect();
         let innovations = prior.0.gather(&shifts);
         self.tilt = prior.0.scatter(&innovations);
-        // What the sites' pulls lack of the tilt shifts the innovations.
+        // The tilt less the sites' pulls gives the shift in the innovations.
         let mut residual = self.tilt.clone();
         layout.sites.iter().zip(actions).for_each(|(site, (_, pull))| residual[site.node] -= pull);
         factor.back_substitute(&mut residual, 0);
@@ -190,10 +192,11 @@ impl<'a> Proposal<'a> {
         (self.nodes, self.steps, self.log_constant) = (nodes, steps, log_constant.value());
     }
 
-    /// Expectation propagation counts neighbouring intervals that say the same in full, and so pulls too hard. That ties
-    /// every weight to the level of the whole map, which no window can hold. Let G be the sum of the pulls times the
-    /// draw. Scaling them by 1 + c moves G's mean by c times its variance, so c is chosen to move it as far as the tiles'
-    /// weights do in a pilot (the cross-entropy method).
+    /// The c for which the bounded sites' pulls are multiplied by 1 + c. Expectation propagation counts in
+    /// full each of several neighbouring intervals that carry the same information, and so pulls too hard.
+    /// Every weight then depends on the mean level of the whole map, which no window covers. Let G be the sum
+    /// of the pulls times the draw. The scaling moves G's mean by c times its variance, so c is chosen to
+    /// move it as far as the tiles' weights do in a pilot (the cross-entropy method).
     fn change_in_pulls(&self, actions: &[(f64, f64)], job: &Job) -> Outcome<f64> {
         let (points, batches) = (
             Points::new(branch(job.settings.seed, 6), 0),

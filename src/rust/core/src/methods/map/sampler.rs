@@ -23,12 +23,17 @@ use crate::watch::Progress;
 use faer::Mat;
 use std::ops::Range;
 
-/// The window of a local mean is as wide as leaves its log weights this variance, and so a fifth of its draws effective.
+/// The variance of a window's log weight at which the window of a local mean stops widening. It leaves about
+/// a fifth of the draws effective.
 const AFFORDABLE: f64 = 1.5;
-/// But it holds at least the ring of tiles that touch a tile in the plane.
+/// The fewest other tiles in a window, unless the map is like a line there: the eight that touch a tile in
+/// the plane.
 const RING: usize = 8;
-/// A map is like a line where this many tiles hold `MOST_TIES` of a tile's direct ties to all others.
+/// A map is like a line at a tile, which then gets a narrower window, if this many nearest tiles account for
+/// `MOST_TIES` of its ties to other tiles.
 const RING_ON_LINE: usize = 3;
+/// A share of the sum of a tile's ties. A tie is the squared coefficient of a node's regression on a node of
+/// another tile, in the proposal's factor.
 const MOST_TIES: f64 = 0.99;
 /// The batches of draws from which the variance of the log weights is estimated.
 const PILOT_BATCHES: usize = 4;
@@ -110,8 +115,10 @@ impl<'a> Sampler<'a> {
                 }
             }
         }
-        // Along a line a few tiles reach far, so a window gets a fifth of the variance, as on a series. Dependence also
-        // passes through tiles, so it is the narrow window that must hold the ring: only then does their gap show the bias.
+        // Along a line a few tiles reach far, so a window gets a fifth of the usual width, and so the
+        // variance that it has on a series. Dependence also passes through other tiles, so the window of half
+        // the width must still hold the `ring` nearest: only then does the difference between the two windows
+        // show the bias.
         let width = |ties: &[f64; RING_ON_LINE + 2]| {
             let holds =
                 |ring: &usize| ties[..=*ring].iter().sum::<f64>() >= MOST_TIES * ties.iter().sum::<f64>();

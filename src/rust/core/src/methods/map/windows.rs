@@ -9,7 +9,7 @@ use crate::vectorised;
 
 /// One replicate's sums.
 pub struct Windows {
-    /// Those below the whole map.
+    /// The windows' widths in tiles, but for the window that is the whole map.
     widths: Vec<usize>,
     /// For each tile and width: of the window's weights, and of those times the tile's.
     totals: Vec<[Total; 2]>,

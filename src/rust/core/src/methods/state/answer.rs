@@ -20,12 +20,13 @@ use crate::score;
 use crate::score::band::Banded;
 use crate::tolerance::BY_RANK;
 
-/// Windows need stand-ins that have settled all along the series.
+/// When expectation propagation stops. It is stricter than `Patience::FOR_A_PROPOSAL`, since windows need
+/// stand-ins that have converged all along the series.
 const FOR_WINDOWS: Patience = Patience { mismatch: 1e-5, rounds: 100, step: 0.7 };
 /// The share of its precision that a weak stand-in keeps in the proposal, before what closed intervals and noise add.
 const KAPPA: f64 = 0.33;
-/// A stand-in's bite is the share of its cavity's variance that it removes. One with a bite of 1 keeps this share of
-/// what it would otherwise lose, and others in proportion.
+/// Stronger stand-ins keep more of their precision: kappa rises by `KAPPA_BY_BITE * bite * (1 - kappa)`,
+/// where the bite is the share of its cavity's variance that the stand-in removes.
 const KAPPA_BY_BITE: f64 = 0.7;
 
 #[derive(Clone, Copy)]

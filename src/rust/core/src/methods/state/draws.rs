@@ -17,6 +17,7 @@ use faer::Mat;
 
 /// A filter gets enough particles to bring the bias of a draw's mean down to this many standard deviations.
 const BIAS: f64 = 0.005;
+/// The limits on the particles in the filter of one draw.
 pub const FEWEST_PARTICLES: usize = 32;
 const MOST_PARTICLES: usize = 1024;
 /// A filter takes more than the fewest particles only while its paths hold no more than this many numbers.

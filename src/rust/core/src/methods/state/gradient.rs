@@ -23,14 +23,16 @@ pub fn exact_moments(means: &[f64]) -> Banded {
     }
 }
 
-/// The partners whose products are summed in one loop, so that no sum waits for its last term.
+/// The partners whose products are summed in one loop. Their sums are independent, so an addition need not
+/// wait for the one before it.
 const TOGETHER: usize = 4;
 
 pub struct Partners {
     band: Band,
     /// The statistic of the band's first entry.
     first: usize,
-    /// The narrow windows take only this many of each place's partners, so that the loss of the far ones shows too.
+    /// The windows of half the width count only this many nearest partners of each place, so that their
+    /// difference from the full windows also shows the effect of leaving out far partners.
     near: usize,
 }
 

@@ -19,7 +19,8 @@ use crate::score::band::Banded;
 use crate::score::Runs;
 use crate::vectorised;
 
-/// A tile's log weight counts as no less than this, so that running sums keep their digits.
+/// The floor on a tile's log weight, measured from the pilot's log mean weight in that tile. A window's log
+/// weight is a difference of running sums, which would lose their digits to one huge term.
 const DEAD: f64 = -2000.0;
 
 /// A batch's log weights, as running sums over the tiles. Each is measured from the pilot's mean in its tile.

@@ -21,8 +21,10 @@ pub fn span(memory: &[f64]) -> usize {
     1 << memory.iter().position(|&left| left <= FORGOTTEN).unwrap_or(memory.len())
 }
 
-/// The tiles over which the filter forgets the values that it has read. A derivative leans on them all, and near a unit
-/// root of a moving average they reach much farther than the approximation remembers. Sixteen paths of noise stop halfway.
+/// The tiles over which the filter forgets the values that it has read. A derivative depends on them all, and
+/// near a unit root of a moving average they reach much farther than the approximation remembers. To measure
+/// it, the filter reads sixteen paths that are noise up to the middle of the series and zero after it, and
+/// its innovations are followed until they die away.
 pub fn filter_span(series: &Series, watch: &Watch) -> Outcome<usize> {
     let given = Vec::from_iter((0..series.kinds.len()).filter(|&k| series.kinds[k] != Kind::Missing));
     let (mut state, mut random) =

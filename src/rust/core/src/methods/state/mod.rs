@@ -28,9 +28,11 @@ use crate::sampling::budget::usual_draws;
 use answer::Question;
 use faer::Mat;
 
-/// The dense path can draw exactly from up to this many bounded coordinates, and integrate `MOST_ROWS` exactly.
+/// The most bounded coordinates from which the dense method can draw exactly. `MOST_ROWS` is the most that it
+/// can integrate exactly.
 const DENSE_DRAWS_EXACTLY: usize = 400;
-/// On such problems these seconds are added to the offer, so that the dense path is tried first unless it is slow.
+/// The seconds added to this method's offer where the dense method would be exact, so that the dense one is
+/// tried first unless it is slow.
 const HANDICAP: f64 = 1.0;
 /// The rounds that expectation propagation usually takes, for the cost of an offer.
 const ROUNDS: f64 = 15.0;

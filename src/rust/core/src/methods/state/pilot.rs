@@ -10,7 +10,8 @@ use crate::sampling::weights::relative;
 
 /// The pilot draws this many blocks of sixteen.
 const BLOCKS: usize = 8;
-/// A window is as wide as leaves its log weights this variance, but reaches at least as far as the series remembers.
+/// The variance of a window's log weight at which the window stops widening. Whatever the variance, a window
+/// reaches twice as far on each side as the series remembers.
 const AFFORDABLE: f64 = 0.3;
 
 pub struct Pilot {

@@ -15,11 +15,13 @@ use crate::vectorised;
 use crate::watch::Watch;
 use std::ops::Range;
 
-/// A tile is the shortest stretch whose weight is kept apart. It has this many bounded coordinates.
+/// The bounded coordinates in a tile, which is the shortest stretch of the series that has a log weight of
+/// its own.
 pub const TILE: usize = 12;
-/// Given the box, an innovation hardly ever lies this many sds from its mean. A draw whose interval forces one farther has
-/// no weight in that window. But it counts again in later windows, where its extreme state would give extreme weights. So
-/// an innovation past this size is shrunk before it moves the state, to zero at one and a half times the size.
+/// An innovation of more than this many sds is shrunk before it moves the state, to zero at 1.5 times as
+/// many. Given the box, one so large hardly ever occurs, so a draw whose interval forces it has no weight in
+/// that window. But the draw counts again in later windows, where its extreme state would give extreme
+/// weights.
 const FORCED: f64 = 7.0;
 
 /// A draw in units of its sd given the state and the later stand-ins. With u the change that the state makes in its mean,
@@ -33,7 +35,7 @@ struct Cut {
     boost: f64,
     /// Whether the state can carry a draw far past a bound.
     is_stiff: bool,
-    /// Of its coordinate of the lattice.
+    /// The lattice's generator for this coordinate.
     generator: u32,
 }
 

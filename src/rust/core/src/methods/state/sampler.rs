@@ -22,11 +22,13 @@ use crate::sampling::REPLICATES;
 use crate::score::band::Banded;
 use std::ops::{Range, RangeTo};
 
-/// The lanes that a batch's states may fill, so that they stay in the nearest cache.
+/// Limits the draws in a batch, so that their states stay in the nearest cache: blocks of sixteen draws times
+/// the size of the state are at most this. A batch may always have two blocks.
 const STATE_LANES: usize = 96;
-/// The lanes that a batch's paths may fill, where they are kept.
+/// The same limit on blocks times the length of the series, where whole paths are kept for local means.
 const PATH_LANES: usize = 1 << 13;
-/// The lengths of series at which the dense path is affordable, so that one with a long memory is left to it.
+/// The lengths at which the dense method is affordable. A series of such a length is declined, and so left to
+/// that method, if it remembers half of its length or more.
 const DENSE_SUITS: RangeTo<usize> = ..2001;
 
 /// The seconds of one draw. `work` is the multiplications in a step of the state.
