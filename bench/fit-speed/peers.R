@@ -52,7 +52,8 @@ by_gpboost <- function(d) {
   on.exit(unlink(file))
   write.csv(data.frame(d[c("e", "s")], y = as.integer(d$y)), file, row.names = FALSE)
   script <- file.path(folder, "fit-speed", "probit_gpboost.py")
-  said <- suppressWarnings(system2("python3", shQuote(c(script, file)), stdout = TRUE, stderr = FALSE))
+  # R's own library path can give Python the shared library of another Python.
+  said <- suppressWarnings(system2("python3", shQuote(c(script, file)), TRUE, FALSE, env = "LD_LIBRARY_PATH="))
   if (!is.null(attr(said, "status"))) {
     return(NULL)
   }
