@@ -58,7 +58,7 @@ find_peaks <- function(model, run, rough, start) {
   tops <- climb_peaks(objective, survey_starts(objective, rough, start), tolerance)
   # The objective's own information takes the stand-ins as data, so it can be far too large along a ridge. A loose
   # tolerance then ends the climb early.
-  if (tolerance > 0.1 && !is_all_observed(model)) {
+  if (tolerance > 0.1 && !is_all_observed(model) && !isTRUE(tops[[1L]]$exact)) {
     objective$renew(tops[[1L]]$values)
     information <- make_definite(measure_top(objective, tops[[1L]], 10)$information)
     tops[[1L]] <- climb(objective, tops[[1L]], information, tolerance)
