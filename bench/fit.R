@@ -1,12 +1,12 @@
-# tmvn_fit() against nlminb() and optimHess() around tmvn_loglik() of tmvn 0.1.0, on one thread.
+# tmvn_fit() against nlminb() and optimHess() around tmvn_loglik() of an earlier release, on one thread.
 #   Rscript bench/fit.R DATA LIBRARY [NAME...] [--quick]
-# DATA is a folder with the files that docs/fitting.md lists, and LIBRARY a library that holds tmvn 0.1.0. The names
+# DATA is a folder with the files that docs/fitting.md lists, and LIBRARY a library that holds that release. The names
 # choose among missouri, cloud, polio and oil.
 
 source(file.path(dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))), "common.R"))
 
 arguments <- setdiff(commandArgs(TRUE), "--quick")
-if (length(arguments) < 2) stop("Give the data's folder and the library that holds tmvn 0.1.0.")
+if (length(arguments) < 2) stop("Give the data's folder and the library that holds an earlier tmvn.")
 read_table <- function(file) head(read.csv(file.path(arguments[1], file)), sized(Inf, 60))
 
 # Each case has its `data`, the `fit`, and for the baseline a `problem` for each `par`, from a fair `start`.
