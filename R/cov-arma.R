@@ -38,7 +38,8 @@ arrange_steps <- function(cov, at, noisy) {
   position <- round(position)
   if (max(position) > max_dimension) refuse_time(paste("spans", show_count(max(position)), "steps"))
   if (is_mostly_gaps(max(position), length(position))) {
-    return(list(shape = sort(unique(position)), size = length(unique(position)), position = dense_rank(position)))
+    steps <- sort(unique(position))
+    return(list(shape = steps, size = length(steps), position = match(position, steps)))
   }
   list(shape = max(position), size = max(position), position = position)
 }
@@ -46,10 +47,6 @@ arrange_steps <- function(cov, at, noisy) {
 # A step without a row costs less than one with a row, but a leap over several costs more.
 is_mostly_gaps <- function(steps, rows) {
   steps > 3 * rows
-}
-
-dense_rank <- function(x) {
-  match(x, sort(unique(x)))
 }
 
 place_steps <- function(cov, sites, group) {

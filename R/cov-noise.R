@@ -29,7 +29,7 @@ diagonal_parts <- function(fields) {
     factor = list(level = rowSums(as.matrix(fields$loadings)^2), noise = fields$diag),
     tridiagonal = if (all(fields$off == 0)) list(level = 0, noise = fields$diag) else refuse_unknown_nugget(),
     arma = {
-      variance <- as.matrix(spec_arma(1, fields$ar, fields$ma, fields$variance))[[1L]]
+      variance <- fields$variance * arma_variance(fields$ar, fields$ma)
       white <- all(c(fields$ar, fields$ma) == 0)
       list(level = variance * !white, noise = variance * white)
     },

@@ -7,15 +7,15 @@
 # * "gradient"
 # * "information": a positive semidefinite guess at minus the Hessian, unless the objective has none
 # `from` is a point nearby or NULL, and `accuracy` is the error allowed in the gradient, in standard errors.
-# `renew(point)` prepares the objective again if the point is far from where it was prepared, and says if it did.
+# `renew(values)` prepares the objective again if the values are far from where it was prepared, and says if it did.
 
 # NULL where there is no likelihood, so that a trial step can be shortened.
 attempt <- function(call) {
   tryCatch(call, tmvn_error = function(error) NULL)
 }
 
-# `run` holds `method`, `control` and the `monitor`. `ask(request, point, from, wants, accuracy)` calls the core.
-new_objective <- function(model, run, ask, renew = function(values) FALSE) {
+# `run` holds `method`, `control` and the `monitor`. `ask(request, chain, from, wants, accuracy)` calls the core.
+new_objective <- function(model, run, ask, renew = function(matrix) FALSE) {
   placed <- place_rows(model)
   settings <- new_request("loglik", sigma = 1, method = run$method, control = run$control)
   base <- c(placed[-1L], settings[c("method", "tol", "terms", "draws", "neighbors", "threads", "seed", "cluster")])
@@ -92,8 +92,10 @@ approximate_objective <- function(model, run, neighbors = 30) {
     if (is.null(reply)) {
       return(true_likelihood(request, chain))
     }
-    if (is.null(prepared)) ratios <<- range_ratios(request$matrix)
-    if (is.null(prepared)) prepared <<- reply$prepared
+    if (is.null(prepared)) {
+      prepared <<- reply$prepared
+      ratios <<- range_ratios(request$matrix)
+    }
     reply
   }
   # Neighbours that were found at other ratios of the ranges are no longer the nearest.
