@@ -8,7 +8,7 @@ use crate::condition::pattern::Class;
 use crate::condition::pinned::Pinned;
 use crate::estimate::{Estimate, Job};
 use crate::failure::{Failure, Outcome};
-use crate::gaussian::{Approximation, StandIns};
+use crate::gaussian::{inner, Approximation, StandIns};
 use crate::interval::Interval;
 use crate::linalg::incomplete::Incomplete;
 use crate::linalg::probes;
@@ -317,7 +317,6 @@ impl Posterior {
         watch: &Watch,
     ) -> Outcome<Vec<f64>> {
         let Self { diagonal, factor: preconditioner, .. } = self;
-        let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
         let apply = |x: &[f64]| -> Vec<f64> {
             prior.times(x).iter().zip(x).zip(diagonal).map(|((y, x), t)| y + t * x).collect()
         };
@@ -325,14 +324,14 @@ impl Posterior {
         let (mut direction, mut last) = (vec![0.0; x.len()], 1.0);
         for _ in 0..iterations {
             let solved = preconditioner.solve(residual.clone());
-            let energy = dot(&residual, &solved);
+            let energy = inner(&residual, &solved);
             // This is about twice what the mean's error takes from a log density.
             if energy <= 1e-16 * x.len() as f64 {
                 break;
             }
             direction.iter_mut().zip(solved).for_each(|(d, s)| *d = s + energy / last * *d);
             let image = apply(&direction);
-            let length = energy / dot(&direction, &image);
+            let length = energy / inner(&direction, &image);
             x.iter_mut().zip(&direction).for_each(|(x, d)| *x += length * d);
             residual.iter_mut().zip(&image).for_each(|(r, y)| *r -= length * y);
             last = energy;
